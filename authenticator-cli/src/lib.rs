@@ -1,0 +1,1 @@
+//! Keystead's command-line authenticator.

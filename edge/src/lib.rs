@@ -1,0 +1,1 @@
+//! What Keystead's servers do before a request reaches a route.

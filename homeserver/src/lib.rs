@@ -1,0 +1,1 @@
+//! Keystead's homeserver: accounts, grants, files and events.

@@ -1,0 +1,1 @@
+//! Keystead's keys, capabilities, links and signed messages, and their checks.

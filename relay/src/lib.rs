@@ -1,0 +1,1 @@
+//! Keystead's relay: short-lived inboxes with long polling.
