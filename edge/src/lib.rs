@@ -1,1 +1,49 @@
 //! What Keystead's servers do before a request reaches a route.
+//!
+//! An [`Edge`] accepts connections, bounds what each client can hold, limits request rates, answers
+//! CORS, and logs. Routes get a [`ClientAddress`] and refuse with a [`Problem`].
+//!
+//! ```no_run
+//! # async fn run() -> std::io::Result<()> {
+//! use keystead_edge::{Clock, Edge, EdgeSettings};
+//!
+//! let shutdown = keystead_edge::shutdown_on_signal()?;
+//! let listener = keystead_edge::bind(([127, 0, 0, 1], 0).into())?;
+//! let router = axum::Router::new().route("/", axum::routing::get("hello"));
+//! Edge::new(EdgeSettings::default(), Clock::system()).serve(listener, router, shutdown).await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod address;
+mod body;
+mod clock;
+pub mod config;
+mod connection;
+mod cors;
+mod logs;
+mod metrics;
+mod problem;
+mod process;
+mod rate;
+mod request;
+mod server;
+mod settings;
+mod units;
+
+pub use address::ClientAddress;
+pub use body::{body_problem, read_body};
+pub use clock::Clock;
+pub use logs::{LogFormat, init_logs};
+pub use problem::Problem;
+pub use process::{bind, shutdown_on_signal};
+pub use rate::{Allowance, Rate, RateLimiter};
+pub use server::Edge;
+pub use settings::{EdgeSettings, Switch};
+pub use tokio_util::sync::CancellationToken;
+pub use units::{parse_duration, parse_size};
+
+/// Locks a mutex whose data stays usable after a panic, so that one failed request ends only itself.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
