@@ -1,0 +1,96 @@
+//! The relay as a server of its own.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use axum::Router;
+use axum::http::{StatusCode, header};
+use axum::routing::get;
+use keystead_edge::{Clock, Edge, EdgeSettings, Problem, config};
+use keystead_relay::{Relay, RelaySettings};
+
+/// Carries sign-in answers from authenticators to apps, through short-lived inboxes.
+#[derive(clap::Parser)]
+#[command(name = "keystead-relay", version)]
+struct Options {
+    /// Address and port to serve on.
+    #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6285")]
+    listen: SocketAddr,
+
+    /// Folder in which messages survive a restart. Without it they are kept in memory.
+    #[arg(long, env = "KEYSTEAD_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+
+    /// Address and port for /metrics and /health, which ask for no password. Off unless set.
+    #[arg(long, env = "KEYSTEAD_METRICS_LISTEN", value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
+
+    /// Print a commented settings file and exit.
+    #[arg(long)]
+    print_config: bool,
+
+    #[command(flatten)]
+    relay: RelaySettings,
+
+    #[command(flatten)]
+    edge: EdgeSettings,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    match run(config::parse()).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(options: Options) -> anyhow::Result<()> {
+    if options.print_config {
+        return Ok(io::stdout().write_all(config::template::<Options>().as_bytes())?);
+    }
+    keystead_edge::init_logs(&options.edge);
+    let shutdown = keystead_edge::shutdown_on_signal()?;
+    let listener = keystead_edge::bind(options.listen)?;
+    let metrics_listener = options.metrics_listen.map(keystead_edge::bind).transpose()?;
+    let relay = Relay::open(options.relay, options.data_dir.as_deref(), Clock::system(), shutdown.clone())?;
+    let edge = Edge::new(options.edge, Clock::system());
+
+    let mut lines = format!("listening on http://{}\n", listener.local_addr()?);
+    if let Some(listener) = &metrics_listener {
+        lines += &format!("metrics on http://{}\n", listener.local_addr()?);
+    }
+    // A closed standard output is no reason to stop serving.
+    io::stdout().write_all(lines.as_bytes()).ok();
+
+    // The greeting is that of Pubky's relay, for monitors that look for it.
+    let routes = relay.router().route("/", get("Http Relay")).fallback(not_found);
+    tokio::join!(edge.serve(listener, routes, shutdown.clone()), async {
+        if let Some(listener) = metrics_listener {
+            edge.serve_admin(listener, monitoring(edge.clone(), relay.clone()), shutdown.clone()).await;
+        }
+    });
+    relay.close().await;
+    Ok(())
+}
+
+fn monitoring(edge: Edge, relay: Relay) -> Router {
+    let watched = relay.clone();
+    let health = move || async move {
+        let failing =
+            || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "store_unavailable", "The store is failing.");
+        watched.is_healthy().then_some("ok").ok_or_else(failing)
+    };
+    let metrics = move || async move {
+        ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], edge.metrics() + &relay.metrics())
+    };
+    Router::new().route("/health", get(health)).route("/metrics", get(metrics)).fallback(not_found)
+}
+
+async fn not_found() -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, "not_found", "There is no such route. Inboxes are at /inbox/{id}.")
+}
