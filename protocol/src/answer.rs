@@ -22,6 +22,9 @@ const PURPOSE: &[u8] = b"keystead/sealed-answer";
 /// Plaintexts are padded to a multiple of this, so that a usual approval is the size of a denial.
 const PADDING: usize = 512;
 
+/// The largest padded plaintext that, once sealed, fits a relay's 16 KiB message.
+const MAX_PLAINTEXT_BYTES: usize = 31 * PADDING;
+
 /// The user's reply to a [`Request`]. Anyone who saw the QR can seal one; only its contents are signed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Answer {
@@ -55,8 +58,13 @@ pub enum Verdict {
 impl Answer {
     /// Seals the answer for `request`: RFC 9180 in PSK mode, with the client secret as the PSK.
     pub fn seal(&self, request: &Request) -> Result<Vec<u8>, ParseError> {
-        let mut plaintext = encode(Vec::new(), self);
-        plaintext.resize(plaintext.len().next_multiple_of(PADDING), 0);
+        let plaintext = self.plaintext();
+        if plaintext.len() > MAX_PLAINTEXT_BYTES {
+            return Err(ParseError::new(
+                "answer",
+                "it is too large for an inbox; approve fewer capabilities",
+            ));
+        }
         let seal = || {
             let mode = OpModeS::Psk(PskBundle::new(request.secret.expose(), PURPOSE)?);
             let recipient = Deserializable::from_bytes(&request.sealing_key.0)?;
@@ -91,10 +99,16 @@ impl Answer {
             .ok()
         };
         let plaintext = open().ok_or(VerifyError::Undecryptable { what: "answer" })?;
-        match postcard::take_from_bytes::<Self>(&plaintext) {
-            Ok((answer, padding)) if padding.iter().all(|byte| *byte == 0) => Ok(answer),
+        match postcard::from_bytes::<Self>(&plaintext) {
+            Ok(answer) if answer.plaintext() == plaintext => Ok(answer),
             _ => Err(ParseError::new("answer", "a field is missing or ill-formed").into()),
         }
+    }
+
+    fn plaintext(&self) -> Vec<u8> {
+        let mut plaintext = encode(Vec::new(), self);
+        plaintext.resize(plaintext.len().next_multiple_of(PADDING), 0);
+        plaintext
     }
 }
 

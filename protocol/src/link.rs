@@ -140,7 +140,7 @@ impl FromStr for Request {
             capabilities: query.optional("caps")?.unwrap_or_default(),
             client_key: query.required("key")?,
             sealing_key: query.required("seal")?,
-            expires_at: Timestamp::try_from(query.required::<u64>("exp")?)?,
+            expires_at: parse_expiry(&query.required::<String>("exp")?)?,
             message: query.text("msg").map(str::to_owned),
             signup_offer: query.optional("hs")?.map(|homeserver| SignupOffer { homeserver, invite }),
             typed_code: match query.text("code") {
@@ -156,6 +156,10 @@ impl FromStr for Request {
         };
         request.check_shape().map(|()| request)
     }
+}
+
+fn parse_expiry(text: &str) -> Result<Timestamp, ParseError> {
+    text::decimal::<u64>(text).ok_or_else(|| invalid("exp is not a number of seconds"))?.try_into()
 }
 
 fn parse_signature(text: &str) -> Result<AppSignature, ParseError> {

@@ -85,7 +85,11 @@ impl Manifest {
     /// Reads a manifest. Unknown members and a byte-order mark are ignored.
     pub fn from_json(json: &[u8]) -> Result<Self, ParseError> {
         let json = std::str::from_utf8(json).map_err(|_| ParseError::new("manifest", "it is not UTF-8"))?;
-        serde_json::from_str(text::trim(json)).map_err(|fault| {
+        let json = text::trim(json);
+        if !json.starts_with('{') {
+            return Err(ParseError::new("manifest", "it is not a JSON object"));
+        }
+        serde_json::from_str(json).map_err(|fault| {
             let reason: String = fault.to_string().chars().take(300).collect();
             ParseError::new("manifest", text::printable(&reason))
         })

@@ -1,6 +1,6 @@
 //! Names of apps, services and servers.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, num::NonZeroU16, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
@@ -32,7 +32,7 @@ impl FromStr for Domain {
         let invalid =
             || ParseError::new("domain", format!("{} is not a name like example.com", text::excerpt(text)));
         let (host, port) = match text.split_once(':') {
-            Some((host, port)) => (host, Some(port.parse::<std::num::NonZeroU16>().map_err(|_| invalid())?)),
+            Some((host, port)) => (host, Some(text::decimal::<NonZeroU16>(port).ok_or_else(invalid)?)),
             None => (text, None),
         };
         let host = Host::parse(host.strip_suffix('.').unwrap_or(host)).map_err(|_| invalid())?.to_string();
@@ -96,11 +96,18 @@ impl FromStr for ServerUrl {
         {
             return Err(invalid("it must have no user name, query or fragment"));
         }
+        let path = url.path().trim_end_matches('/').to_owned();
+        url.set_path(&path);
         if url.as_str().len() > MAX_URL_BYTES {
             return Err(invalid("it is longer than 512 bytes"));
         }
-        let path = url.path().trim_end_matches('/').to_owned();
-        url.set_path(&path);
+        // URL parsers disagree on escaping the rest, which would give one link two hashes, and a
+        // stranger's URL ends up in commands that people paste into a shell.
+        let is_plain =
+            |text: &str| text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~/%:@+,=".contains(&b));
+        if !url.domain().is_none_or(is_plain) || !is_plain(&path) {
+            return Err(invalid("its host and path can hold only letters, digits and - . _ ~ / % : @ + , ="));
+        }
         Ok(Self(url))
     }
 }

@@ -55,9 +55,12 @@ impl<T: Message> Signed<T> {
         Self { signature: key.signature(&signed), signed, body }
     }
 
-    /// Signs `body` with any signer.
+    /// Signs `body` with any signer. Fails if the message would be too large for anyone to read.
     pub fn sign(body: T, signer: &dyn Signer) -> Result<Self, SignError> {
         let signed = signed_bytes(&body);
+        if signed.len() + 64 > MAX_MESSAGE_BYTES {
+            return Err(SignError::new(format!("the {} would be larger than 16 KiB", T::NAME)));
+        }
         Ok(Self { signature: signer.sign(&signed)?, signed, body })
     }
 
