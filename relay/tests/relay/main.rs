@@ -1,0 +1,8 @@
+//! The relay, driven through real sockets and its real binary.
+
+mod inboxes;
+mod limits;
+mod links;
+#[cfg(unix)]
+mod process;
+mod support;
