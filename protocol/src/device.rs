@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Capabilities, Digest, Domain, Homeserver, Message, PublicKey, Signed, Timestamp, VerifyError,
+    Capabilities, Digest, Domain, Homeserver, Message, PublicKey, Request, RequestKind, Signed, Timestamp,
+    VerifyError,
     error::{expect_match, expect_within},
     signed::message,
 };
@@ -40,6 +41,21 @@ impl Signed<DeviceCertificate> {
         expect_match(certificate.user == *user, CERTIFICATE, "user")?;
         expect_match(certificate.device != *user, CERTIFICATE, "device")?;
         certificate.expires_at.check_unexpired(CERTIFICATE, now)?;
+        Ok(certificate)
+    }
+
+    /// The joining device's check: the certificate is valid, and is for the key in its own `request`.
+    ///
+    /// Unless the request pins an account, an onlooker's certificate passes too, so show whose it is.
+    pub fn verify_answers(
+        &self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Result<&DeviceCertificate, VerifyError> {
+        let certificate = self.verify(&self.unverified().user, now)?;
+        expect_match(request.kind == RequestKind::Device, CERTIFICATE, "request")?;
+        expect_match(certificate.device == request.client_key, CERTIFICATE, "device")?;
+        expect_match(request.user.is_none_or(|pinned| pinned == certificate.user), CERTIFICATE, "account")?;
         Ok(certificate)
     }
 }

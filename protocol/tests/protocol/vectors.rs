@@ -168,6 +168,13 @@ fn device_certificates() {
 }
 
 #[test]
+fn certificates_at_the_joining_device() {
+    hold_message::<DeviceCertificate>("join", |certificate, case| {
+        certificate.verify_answers(&link(case), get(case, "now")).map(passed)
+    });
+}
+
+#[test]
 fn device_statuses() {
     hold_message::<DeviceStatus>("status", |status, case| {
         let active = status.verify(&get(case, "certificate"), &get(case, "challenge"))?;
