@@ -1,6 +1,7 @@
-//! The vector files, as the tests read them.
+//! The vector files as the tests read them, and the settings of the property tests.
 
-use keystead_protocol::{Secret, SecretKey};
+use keystead_protocol::{Request, Secret, SecretKey};
+use proptest::test_runner::{Config, RngSeed};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -31,4 +32,17 @@ pub(crate) fn secret(case: &Value, member: &str) -> Secret {
 
 pub(crate) fn key(name: &str) -> SecretKey {
     SecretKey::from_seed(&secret(&named(&file("keys")["signing"], name), "seed"))
+}
+
+pub(crate) fn request(name: &str) -> Request {
+    text(&named(&file("links"), name), "link").parse().unwrap()
+}
+
+/// The body of the usual message of one check.
+pub(crate) fn usual<T: DeserializeOwned>(check: &str) -> T {
+    get(&cases(&file("messages")[check])[0], "fields")
+}
+
+pub(crate) fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
