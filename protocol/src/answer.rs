@@ -152,7 +152,7 @@ impl TryFrom<SecretText> for TypedCode {
 
 /// The X25519 public key that an answer is sealed to, written as unpadded base64url.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SealingKey([u8; 32]);
+pub struct SealingKey(pub(crate) [u8; 32]);
 
 impl FromStr for SealingKey {
     type Err = ParseError;

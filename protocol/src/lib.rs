@@ -31,6 +31,7 @@ mod name;
 mod path;
 mod progress;
 mod proof;
+pub mod pubky;
 mod request;
 mod secret;
 mod session;

@@ -18,7 +18,7 @@ const KINDS: [RequestKind; 3] = [RequestKind::Grant, RequestKind::Identity, Requ
 // `:` and `,` are safe in a query, and escaping them would only make the QR larger.
 const ESCAPED: &AsciiSet = &path::ESCAPED.remove(b':').remove(b',');
 
-fn invalid(fault: impl Into<String>) -> ParseError {
+pub(crate) fn invalid(fault: impl Into<String>) -> ParseError {
     ParseError::new("link", fault)
 }
 
@@ -40,11 +40,8 @@ impl Request {
         let signature = self.signature.iter().map(|AppSignature { key, signature }| {
             ("sig", text::to_base64url(&[&key.as_bytes()[..], signature.as_bytes()].concat()))
         });
-        let query: Vec<String> = signature
-            .chain(self.parameters())
-            .map(|(name, value)| format!("{name}={}", utf8_percent_encode(&value, ESCAPED)))
-            .collect();
-        let link = format!("keystead://{}?{}", self.kind.host(), query.join("&"));
+        let query = encode_query(signature.chain(self.parameters()));
+        let link = format!("keystead://{}?{query}", self.kind.host());
         if link.parse::<Self>()? != *self {
             return Err(invalid("an optional part is empty, or an owner is listed twice"));
         }
@@ -119,10 +116,7 @@ impl FromStr for Request {
 
     /// Reads a link as people paste it: quotes around it and line breaks within it are dropped.
     fn from_str(pasted: &str) -> Result<Self, ParseError> {
-        let link = text::trim(pasted).trim_matches(['"', '\'', '<', '>']).replace(char::is_whitespace, "");
-        if link.len() > MAX_LINK_BYTES {
-            return Err(invalid("it is longer than 4096 bytes"));
-        }
+        let link = clean(pasted)?;
         let (target, query) = link.split_once('?').unwrap_or((&link, ""));
         let target = target.trim_end_matches('/').to_ascii_lowercase();
         let host = target
@@ -162,6 +156,19 @@ fn parse_expiry(text: &str) -> Result<Timestamp, ParseError> {
     text::decimal::<u64>(text).ok_or_else(|| invalid("exp is not a number of seconds"))?.try_into()
 }
 
+pub(crate) fn clean(pasted: &str) -> Result<String, ParseError> {
+    let link = text::trim(pasted).trim_matches(['"', '\'', '<', '>']).replace(char::is_whitespace, "");
+    if link.len() > MAX_LINK_BYTES {
+        return Err(invalid("it is longer than 4096 bytes"));
+    }
+    Ok(link)
+}
+
+pub(crate) fn encode_query(parameters: impl IntoIterator<Item = (&'static str, String)>) -> String {
+    let pair = |(name, value): (&str, String)| format!("{name}={}", utf8_percent_encode(&value, ESCAPED));
+    parameters.into_iter().map(pair).collect::<Vec<String>>().join("&")
+}
+
 fn parse_signature(text: &str) -> Result<AppSignature, ParseError> {
     let bytes: [u8; 96] = text::fixed_base64url("app signature", text)?;
     Ok(AppSignature {
@@ -187,10 +194,10 @@ fn parse_shared<'a>(entries: impl Iterator<Item = &'a str>) -> Result<Vec<Shared
     Ok(shared)
 }
 
-struct Query(BTreeMap<String, String>);
+pub(crate) struct Query(BTreeMap<String, String>);
 
 impl Query {
-    fn parse(query: &str) -> Result<Self, ParseError> {
+    pub(crate) fn parse(query: &str) -> Result<Self, ParseError> {
         let decode = |text: &str| match percent_decode_str(&text.replace('+', " ")).decode_utf8() {
             Ok(decoded) => Ok(decoded.into_owned()),
             Err(_) => Err(invalid("a parameter is not UTF-8")),
@@ -207,7 +214,7 @@ impl Query {
         Ok(Self(parameters))
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
+    pub(crate) fn text(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 
@@ -215,11 +222,14 @@ impl Query {
         self.text(name).into_iter().flat_map(|list| list.split(','))
     }
 
-    fn optional<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<Option<T>, ParseError> {
+    pub(crate) fn optional<T: FromStr<Err: std::fmt::Display>>(
+        &self,
+        name: &str,
+    ) -> Result<Option<T>, ParseError> {
         self.text(name).map(str::parse).transpose().map_err(|fault| invalid(format!("{name}: {fault}")))
     }
 
-    fn required<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<T, ParseError> {
+    pub(crate) fn required<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<T, ParseError> {
         self.optional(name)?.ok_or_else(|| invalid(format!("{name} is missing; was the link cut short?")))
     }
 }
