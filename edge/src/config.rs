@@ -149,7 +149,13 @@ fn decode(bytes: &[u8]) -> String {
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").split(['\r', '\n']).map(plain_blanks).collect()
+}
+
+/// Text pasted from a web page brings no-break spaces. Those inside quotes are left alone.
+fn plain_blanks(line: &str) -> String {
+    let (start, rest) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+    format!("{}{}\n", start.replace(char::is_whitespace, " "), rest.trim_end())
 }
 
 /// Checks every line, used or overridden. A fault comes with its offset in the text.

@@ -62,6 +62,7 @@ fn the_file_works_under_subcommands() {
 fn a_file_saved_on_windows_reads_the_same() {
     let read = |bytes: Vec<u8>| format!("{:?}", parse(bytes, "--config FILE wipe").unwrap());
     let clean = read(SAMPLE.into());
+    assert_eq!(read(SAMPLE.replace(" = ", "\u{a0}=\u{a0}").replace('\n', "\u{a0}\r").into()), clean);
     for mark in ["", "\u{feff}"] {
         let text = format!("{mark}{}", SAMPLE.replace('\n', "\r\n"));
         assert_eq!(read(text.encode_utf16().flat_map(u16::to_le_bytes).collect()), clean);

@@ -181,3 +181,68 @@ fn check_format(path: &Path, database: &impl ReadableDatabase) -> Result<(), Ope
         _ => Err(OpenError::Damaged { path: path.to_owned(), detail: "it names no known format".into() }),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, Mutex};
+
+    use redb::backends::InMemoryBackend;
+    use redb::{BackendError, StorageBackend};
+
+    use super::*;
+    use crate::lock;
+
+    /// A disk on which only what was synced outlasts a power cut.
+    #[derive(Debug)]
+    struct Disk {
+        cache: InMemoryBackend,
+        synced: Arc<Mutex<Vec<u8>>>,
+    }
+
+    impl StorageBackend for Disk {
+        fn len(&self) -> Result<u64, BackendError> {
+            self.cache.len()
+        }
+
+        fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+            self.cache.read(offset, out)
+        }
+
+        fn set_len(&self, len: u64) -> Result<(), BackendError> {
+            self.cache.set_len(len)
+        }
+
+        fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+            self.cache.write(offset, data)
+        }
+
+        fn sync_data(&self) -> Result<(), BackendError> {
+            let mut synced = lock(&self.synced);
+            *synced = vec![0; self.len()? as usize];
+            self.read(0, &mut synced)
+        }
+    }
+
+    #[test]
+    fn every_commit_outlasts_a_power_cut() {
+        let synced = Arc::default();
+        let disk = Disk { cache: InMemoryBackend::new(), synced: Arc::clone(&synced) };
+        let file = InboxFile(Database::builder().create_with_backend(disk).unwrap());
+        file.load().unwrap();
+        let message = Message { content_type: HeaderValue::from_static("a/b"), body: "hello".into() };
+        // A post, its replacement, and the acknowledgement.
+        for (removed, serial, message) in
+            [(&[][..], 1, Some(&message)), (&[1], 2, Some(&message)), (&[], 2, None)]
+        {
+            let inbox = Inbox { serial, expires: Duration::ZERO, seal: None, message: message.cloned() };
+            file.commit(removed, &HashMap::from([("a".into(), inbox)])).unwrap();
+
+            let after = tempfile::tempdir().unwrap();
+            fs::write(after.path().join(FILE_NAME), &*lock(&synced)).unwrap();
+            let (_, found) = InboxFile::open(after.path()).unwrap();
+            let found: Vec<_> =
+                found.iter().map(|(_, inbox)| (inbox.serial, inbox.message.is_some())).collect();
+            assert_eq!(found, [(serial, message.is_some())]);
+        }
+    }
+}

@@ -147,3 +147,17 @@ async fn a_restart_keeps_each_inboxs_expiry() {
     let relay = Server::start("", relay.folder, Clock::manual(1_000));
     assert_eq!(relay.ask("GET /inbox/old/ack").await.0, 404);
 }
+
+/// The fixture was written by the first release. It must never be made anew.
+#[tokio::test]
+async fn a_file_of_format_1_opens() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("relay.redb"), include_bytes!("../fixtures/format-1.redb")).unwrap();
+    let relay = Server::start("", Some(folder), Clock::manual(1));
+    let plain = relay.request("GET /inbox/plain").send().await.unwrap();
+    assert_eq!(plain.headers()["content-type"], "text/plain");
+    assert_eq!(plain.text().await.unwrap(), "hello");
+    assert_eq!(relay.post("once", "other").await, is(412, "inbox_taken"));
+    assert_eq!(relay.post_once("once", "first").await, is(200, ""));
+    assert_eq!(relay.ask("GET /inbox/once/ack").await, is(200, "true"));
+}
