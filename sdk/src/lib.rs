@@ -1,1 +1,30 @@
 //! Sign users in to Keystead with a QR code, then read and write their files.
+
+mod ask;
+mod client;
+mod error;
+mod guard;
+mod http;
+mod qr;
+mod relay;
+mod retry;
+mod saved;
+mod session;
+mod storage;
+
+pub use bytes::Bytes;
+pub use client::{Client, ClientBuilder};
+pub use error::{Error, ErrorKind, Result};
+pub use keystead_protocol as protocol;
+pub use keystead_protocol::{
+    Capabilities, Homeserver, PublicKey, SecretKey, SecretText, ServerUrl, StoragePath, Timestamp,
+    api::{Entry, Event, EventKind},
+};
+pub use qr::{Qr, Terminal};
+pub use session::Session;
+pub use storage::{Download, Listing, Put, Storage};
+
+/// Locks `mutex`. No code here leaves its data half-changed, so poisoning is ignored.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,195 @@
+//! One user's files, as a session, a share link or anyone at all may see them.
+
+mod download;
+mod listing;
+mod put;
+
+use std::fmt;
+
+use bytes::Bytes;
+use keystead_protocol::{
+    Action, PublicKey, StoragePath,
+    api::{Affected, Entry, TransferRequest},
+};
+use serde::de::DeserializeOwned;
+
+pub use self::{download::Download, listing::Listing, put::Put};
+use crate::{
+    Client, Error, ErrorKind, Result, Session,
+    guard::Reach,
+    http::{CALL_TIMEOUT, Call, Method, Reply, Server, silence},
+};
+
+/// One user's files. Paths are plain text such as `/pub/notes/50% done?.txt`; a folder's ends in `/`.
+#[derive(Clone, Debug)]
+pub struct Storage {
+    server: Server,
+    owner: PublicKey,
+    access: Access,
+}
+
+#[derive(Clone, Debug)]
+enum Access {
+    Anyone,
+    Session(Session),
+}
+
+impl Client {
+    /// The public files of `user` on the homeserver at `url`. No session is needed.
+    pub fn public_storage(&self, url: impl fmt::Display, user: PublicKey) -> Result<Storage> {
+        let server = self.server(&url.to_string().parse()?, Reach::Chosen);
+        Ok(Storage { server, owner: user, access: Access::Anyone })
+    }
+}
+
+impl Storage {
+    pub(crate) fn of(session: &Session) -> Self {
+        Self {
+            server: session.server().clone(),
+            owner: session.user(),
+            access: Access::Session(session.clone()),
+        }
+    }
+
+    /// Whose files these are.
+    pub fn owner(&self) -> PublicKey {
+        self.owner
+    }
+
+    /// The URL of a file or folder. It holds no credential, so on its own it opens only what is public.
+    pub fn url(&self, path: impl AsRef<str>) -> Result<String> {
+        Ok(self.server.url().join(&self.route(&path.as_ref().parse()?)).into())
+    }
+
+    /// Reads a file of up to 64 MiB. [`Self::download`] has no limit, and also gives the entity tag.
+    pub async fn get(&self, path: impl AsRef<str>) -> Result<Bytes> {
+        self.download(path).await?.bytes().await
+    }
+
+    /// Reads a file of JSON.
+    pub async fn get_json<T: DeserializeOwned>(&self, path: impl AsRef<str>) -> Result<T> {
+        self.download(path).await?.json().await
+    }
+
+    /// Starts reading a file.
+    pub async fn download(&self, path: impl AsRef<str>) -> Result<Download> {
+        let path = file(path.as_ref())?;
+        let reply = self.open(self.call(Method::GET, &path), &path).await?;
+        Ok(Download::new(path, reply))
+    }
+
+    /// A file's size, entity tag and time, or none if there is no such file.
+    pub async fn stat(&self, path: impl AsRef<str>) -> Result<Option<Entry>> {
+        let path = file(path.as_ref())?;
+        match self.send(self.call(Method::HEAD, &path), &path, Action::Read).await {
+            Ok(reply) => Ok(Some(download::describe(path, &reply))),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Deletes a file.
+    pub async fn delete(&self, path: impl AsRef<str>) -> Result<()> {
+        let path = file(path.as_ref())?;
+        self.send(self.call(Method::DELETE, &path), &path, Action::Write).await.map(drop)
+    }
+
+    /// Deletes a file only if its entity tag is still `etag`.
+    pub async fn delete_if_match(&self, path: impl AsRef<str>, etag: &str) -> Result<()> {
+        let path = file(path.as_ref())?;
+        self.require_native("conditional writes").await?;
+        let call = self.call(Method::DELETE, &path).header("if-match", &quoted(etag));
+        self.send(call, &path, Action::Write).await.map(drop)
+    }
+
+    /// Deletes all below a folder, and says how many files that was.
+    pub async fn delete_folder(&self, path: impl AsRef<str>) -> Result<u64> {
+        let path = folder(path.as_ref())?;
+        self.require_native("deleting a folder").await?;
+        let call = self.call(Method::DELETE, &path).query("recursive", true);
+        Ok(self.send(call, &path, Action::Write).await?.json::<Affected>().await?.files)
+    }
+
+    /// Copies a file or folder atomically, and says how many files that was.
+    /// Unless `overwrite` is set, it refuses to replace any.
+    pub async fn copy(&self, from: impl AsRef<str>, to: impl AsRef<str>, overwrite: bool) -> Result<u64> {
+        self.transfer("/v1/copy", from.as_ref(), to.as_ref(), overwrite).await
+    }
+
+    /// Moves a file or folder, as [`Self::copy`] copies it.
+    pub async fn rename(&self, from: impl AsRef<str>, to: impl AsRef<str>, overwrite: bool) -> Result<u64> {
+        self.transfer("/v1/move", from.as_ref(), to.as_ref(), overwrite).await
+    }
+
+    async fn transfer(&self, route: &str, from: &str, to: &str, overwrite: bool) -> Result<u64> {
+        let mut request = TransferRequest::new(self.owner, from.parse()?, to.parse()?);
+        request.overwrite = overwrite;
+        self.require_native("copying and moving").await?;
+        let call = self.server.call(Method::POST, route).json(&request);
+        Ok(self.send(call, &request.to, Action::Write).await?.json::<Affected>().await?.files)
+    }
+
+    fn route(&self, path: &StoragePath) -> String {
+        format!("/storage/{}{}", self.owner, path.to_url_path())
+    }
+
+    fn call(&self, method: Method, path: &StoragePath) -> Call {
+        self.server.call(method, &self.route(path))
+    }
+
+    /// Sends `call`, which does `action` to `path`, with whatever credential there is.
+    async fn send(&self, call: Call, path: &StoragePath, action: Action) -> Result<Reply> {
+        let session = match &self.access {
+            Access::Anyone => return call.send().await,
+            Access::Session(session) => session,
+        };
+        session.send(call).await.map_err(|error| {
+            // Neither Pubky's refusals nor a reply to HEAD say what is lacking, but we can tell.
+            let is_unexplained = error.status() == Some(403) && error.code().is_none();
+            if is_unexplained && !session.capabilities().allows(path, action) {
+                return error.lacking(&format!("{path}:{}", if action == Action::Read { 'r' } else { 'w' }));
+            }
+            error
+        })
+    }
+
+    /// Sends a read whose body may take any time, as long as it keeps coming.
+    async fn open(&self, call: Call, path: &StoragePath) -> Result<Reply> {
+        let head = tokio::time::timeout(CALL_TIMEOUT, self.send(call.timeout(None), path, Action::Read));
+        head.await.map_err(|_| silence(self.server.url()))?
+    }
+
+    async fn is_native(&self) -> Result<bool> {
+        self.server.is_native().await
+    }
+
+    /// Pubky's homeserver ignores what it does not know, which would turn a conditional write into a blind one.
+    async fn require_native(&self, feature: &str) -> Result<()> {
+        if self.is_native().await? {
+            return Ok(());
+        }
+        let url = self.server.url();
+        Err(Error::new(
+            ErrorKind::Unsupported,
+            format!("{url} is not a Keystead homeserver, and lacks {feature}"),
+        ))
+    }
+}
+
+fn file(path: &str) -> Result<StoragePath> {
+    let path: StoragePath = path.parse()?;
+    if path.is_folder() {
+        return Err(Error::invalid_input(format!("{path} is a folder, where a file is needed")));
+    }
+    Ok(path)
+}
+
+/// Where only a folder makes sense, its final `/` is optional.
+fn folder(path: &str) -> Result<StoragePath> {
+    Ok(path.parse::<StoragePath>()?.join("")?)
+}
+
+/// An entity tag with its quotes, which are easily lost on the way through an app.
+fn quoted(etag: &str) -> String {
+    format!("\"{}\"", etag.trim().trim_matches('"'))
+}

@@ -1,0 +1,175 @@
+//! Writing one file.
+
+use std::{
+    fmt, io,
+    pin::Pin,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
+use keystead_protocol::{Action, Digest, StoragePath};
+use serde::Serialize;
+use tokio::sync::oneshot;
+
+use super::{Storage, file, quoted};
+use crate::{
+    Error, Result,
+    http::{CALL_TIMEOUT, Call, Method, Reply, silence},
+    lock,
+};
+
+/// The slowest link that a write from memory waits for, in bytes a second.
+const SLOWEST_UPLOAD: u64 = 8 << 10;
+
+/// How long the homeserver may take to sync a streamed file after its last byte.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// A write that happens when it is awaited. It gives the file's new entity tag, once that is on disk.
+#[must_use = "nothing is written until this is awaited"]
+pub struct Put {
+    storage: Storage,
+    target: Result<(StoragePath, Body)>,
+    condition: Option<(&'static str, String)>,
+}
+
+enum Body {
+    Bytes(Bytes),
+    Stream(BoxStream<'static, io::Result<Bytes>>, Option<u64>),
+}
+
+impl Storage {
+    /// Creates or replaces a file. Its folders need not exist.
+    pub fn put(&self, path: impl AsRef<str>, body: impl Into<Bytes>) -> Put {
+        self.write(path.as_ref(), Ok(Body::Bytes(body.into())))
+    }
+
+    /// Writes `value` as JSON.
+    pub fn put_json(&self, path: impl AsRef<str>, value: &(impl Serialize + ?Sized)) -> Put {
+        let json = serde_json::to_vec(value).map_err(Error::invalid_input);
+        self.write(path.as_ref(), json.map(|json| Body::Bytes(json.into())))
+    }
+
+    /// Writes a file without holding it in memory. If `parts` fails, nothing is stored.
+    ///
+    /// Given the `size`, the homeserver can refuse a file that is too large before it is sent.
+    pub fn put_stream(
+        &self,
+        path: impl AsRef<str>,
+        parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+        size: Option<u64>,
+    ) -> Put {
+        self.write(path.as_ref(), Ok(Body::Stream(parts.boxed(), size)))
+    }
+
+    fn write(&self, path: &str, body: Result<Body>) -> Put {
+        Put { storage: self.clone(), target: file(path).and_then(|path| Ok((path, body?))), condition: None }
+    }
+}
+
+impl Put {
+    /// Writes only if the file's entity tag is still `etag`, so that nobody's edit is lost.
+    pub fn if_match(mut self, etag: &str) -> Self {
+        self.condition = Some(("if-match", quoted(etag)));
+        self
+    }
+
+    /// Writes only if there is no such file yet.
+    pub fn if_absent(mut self) -> Self {
+        self.condition = Some(("if-none-match", "*".to_owned()));
+        self
+    }
+
+    async fn run(self) -> Result<String> {
+        let (storage, (path, body)) = (self.storage, self.target?);
+        let mut call = storage.call(Method::PUT, &path);
+        if let Some((name, value)) = &self.condition {
+            storage.require_native("conditional writes").await?;
+            call = call.header(name, value);
+        }
+        match body {
+            Body::Bytes(bytes) => {
+                let timeout = CALL_TIMEOUT + Duration::from_secs(bytes.len() as u64 / SLOWEST_UPLOAD);
+                let call = call.header("content-length", &bytes.len().to_string()).timeout(Some(timeout));
+                let reply = storage.send(call.body(bytes.clone()), &path, Action::Write).await?;
+                Ok(etag(&reply, || Digest::of(&bytes)))
+            }
+            Body::Stream(parts, size) => stream(&storage, call, &path, parts, size).await,
+        }
+    }
+}
+
+async fn stream(
+    storage: &Storage,
+    mut call: Call,
+    path: &StoragePath,
+    parts: BoxStream<'static, io::Result<Bytes>>,
+    size: Option<u64>,
+) -> Result<String> {
+    // With a length of zero the body would never be read, and so never found to be longer.
+    if let Some(size) = size.filter(|size| *size > 0) {
+        call = call.header("content-length", &size.to_string());
+    }
+    let hasher = Arc::new(Mutex::new(blake3::Hasher::new()));
+    let (sending, sent) = oneshot::channel::<()>();
+    let parts = exactly(parts, size).inspect_ok({
+        let hasher = hasher.clone();
+        move |part| {
+            let _dropped_with_the_body = &sending;
+            lock(&hasher).update(part);
+        }
+    });
+    let call = call.body(reqwest::Body::wrap_stream(parts)).timeout(None);
+    let overdue = async {
+        let _ = sent.await;
+        tokio::time::sleep(COMMIT_TIMEOUT).await;
+    };
+    let reply = tokio::select! {
+        reply = storage.send(call, path, Action::Write) => reply?,
+        () = overdue => return Err(silence(storage.server.url())),
+    };
+    Ok(etag(&reply, || Digest::from_bytes(lock(&hasher).finalize().into())))
+}
+
+/// `parts`, failing unless they add up to `size`. HTTP would cut a longer body short and call it whole,
+/// so the last part is held back until the source has ended.
+fn exactly(
+    parts: BoxStream<'static, io::Result<Bytes>>,
+    size: Option<u64>,
+) -> impl Stream<Item = Result<Bytes>> {
+    let parts = parts
+        .map_err(|fault| Error::invalid_input(format!("could not read the file to upload: {fault}")))
+        .try_filter(|part| std::future::ready(!part.is_empty()))
+        .fuse();
+    futures_util::stream::try_unfold((parts, 0u64), move |(mut parts, sent)| async move {
+        let part = parts.try_next().await?;
+        let sent = sent + part.as_ref().map_or(0, |part| part.len() as u64);
+        if let Some(size) = size.filter(|size| part.is_none() || sent >= *size)
+            && (sent != size || parts.try_next().await?.is_some())
+        {
+            return Err(Error::invalid_input(format!("the file to upload is not {size} bytes long")));
+        }
+        Ok(part.map(|part| (part, (parts, sent))))
+    })
+}
+
+/// Pubky's homeserver does not return the tag, but makes it in the same way.
+fn etag(reply: &Reply, hash: impl FnOnce() -> Digest) -> String {
+    reply.header("etag").map_or_else(|| hash().etag(), str::to_owned)
+}
+
+impl IntoFuture for Put {
+    type Output = Result<String>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Result<String>> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.run())
+    }
+}
+
+impl fmt::Debug for Put {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Put").field(&self.target.as_ref().map(|(path, _)| path)).finish()
+    }
+}
