@@ -1,0 +1,41 @@
+//! What every route can reach.
+
+use keystead_edge::CancellationToken;
+use keystead_protocol::{PublicKey, SecretKey};
+
+use crate::{
+    Config,
+    jwt::JwtKeys,
+    routes::{slots::Slots, throttle::Throttle, ticket::TicketKey},
+    store::Store,
+};
+
+pub(crate) struct App {
+    pub(crate) config: Config,
+    pub(crate) store: Store,
+    pub(crate) key: SecretKey,
+    pub(crate) public_key: PublicKey,
+    pub(crate) jwt_keys: JwtKeys,
+    pub(crate) ticket_key: TicketKey,
+    pub(crate) throttle: Throttle,
+    pub(crate) streams: Slots,
+    pub(crate) uploads: Slots,
+    pub(crate) shutdown: CancellationToken,
+}
+
+impl App {
+    pub(crate) fn new(config: Config, store: Store, key: SecretKey) -> Self {
+        Self {
+            public_key: key.public_key(),
+            jwt_keys: JwtKeys::new(&key),
+            ticket_key: TicketKey::new(&key),
+            throttle: Throttle::new(&config),
+            streams: Slots::new("event streams", config.limits.max_streams),
+            uploads: Slots::new("uploads", usize::MAX),
+            shutdown: CancellationToken::new(),
+            config,
+            store,
+            key,
+        }
+    }
+}

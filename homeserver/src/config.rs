@@ -1,0 +1,126 @@
+//! The settings. Each is a flag, a `KEYSTEAD_*` variable and a key of the settings file.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use keystead_edge::{Clock, EdgeSettings, Rate, config, parse_duration, parse_size};
+use keystead_protocol::{ServerUrl, api::SignupPolicy};
+use keystead_relay::RelaySettings;
+
+/// How a homeserver runs.
+#[derive(Clone, Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+#[non_exhaustive]
+pub struct Config {
+    /// Folder for the database, the files and the server's key. It is made if missing.
+    #[arg(
+        long,
+        env = "KEYSTEAD_DATA_DIR",
+        value_name = "DIR",
+        default_value = "keystead-data",
+        global = true
+    )]
+    pub data_dir: PathBuf,
+
+    /// Address and port to serve on.
+    #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6286")]
+    pub listen: SocketAddr,
+
+    /// The URL that users reach, if it is not that address, as behind a reverse proxy.
+    #[arg(long, env = "KEYSTEAD_PUBLIC_URL", value_name = "URL")]
+    pub public_url: Option<ServerUrl>,
+
+    /// Who may open an account.
+    #[arg(long, env = "KEYSTEAD_SIGNUP", value_name = "open|invite|closed", default_value = "invite")]
+    #[arg(value_parser = parse_signup)]
+    pub signup: SignupPolicy,
+
+    /// Memory for the database's cache.
+    #[arg(long, env = "KEYSTEAD_CACHE_SIZE", value_name = "SIZE", default_value = "128MiB", value_parser = parse_size)]
+    pub cache_size: u64,
+
+    /// Time between sweeps for expired records and orphaned files.
+    #[arg(long, env = "KEYSTEAD_SWEEP_INTERVAL", value_name = "TIME", default_value = "5m", value_parser = parse_duration)]
+    pub sweep_interval: Duration,
+
+    /// Limits on accounts.
+    #[command(flatten, next_help_heading = "Accounts")]
+    pub limits: Limits,
+
+    /// Limits of the built-in relay.
+    #[command(flatten, next_help_heading = "Relay")]
+    pub relay: RelaySettings,
+
+    /// Limits on connections, and logging.
+    #[command(flatten, next_help_heading = "Connections and logs")]
+    pub edge: EdgeSettings,
+
+    /// The source of the time, which tests replace.
+    #[arg(skip = Clock::system())]
+    pub clock: Clock,
+}
+
+impl Config {
+    /// The defaults, with `data_dir` as the data folder.
+    pub fn new(data_dir: impl Into<PathBuf>) -> Self {
+        Self { data_dir: data_dir.into(), ..config::defaults() }
+    }
+}
+
+/// What one account or user may hold and do.
+#[derive(Clone, Debug, clap::Args)]
+#[command(about = None, long_about = None)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Size of one file.
+    #[arg(long, env = "KEYSTEAD_MAX_FILE_SIZE", value_name = "SIZE", default_value = "1GiB", value_parser = parse_size)]
+    pub max_file_size: u64,
+
+    /// Storage for each account that has no quota of its own.
+    #[arg(long, env = "KEYSTEAD_QUOTA", value_name = "SIZE", default_value = "10GiB", value_parser = parse_size)]
+    pub quota: u64,
+
+    /// Live grants in one account.
+    #[arg(long, env = "KEYSTEAD_MAX_GRANTS", value_name = "COUNT", default_value = "10000")]
+    pub max_grants: u64,
+
+    /// Events kept for one account. Older ones are dropped.
+    #[arg(long, env = "KEYSTEAD_MAX_EVENTS", value_name = "COUNT", default_value = "1000000")]
+    pub max_events: u64,
+
+    /// Open event streams in all.
+    #[arg(long, env = "KEYSTEAD_MAX_STREAMS", value_name = "COUNT", default_value = "8192")]
+    pub max_streams: usize,
+
+    /// Open event streams of one user or, without a session, one address.
+    #[arg(long, env = "KEYSTEAD_MAX_STREAMS_PER_USER", value_name = "COUNT", default_value = "256")]
+    pub max_streams_per_user: usize,
+
+    /// Large uploads under way into one account.
+    #[arg(long, env = "KEYSTEAD_MAX_UPLOADS_PER_USER", value_name = "COUNT", default_value = "64")]
+    pub max_uploads_per_user: usize,
+
+    /// Requests with one user's sessions. The whole amount may come in a burst.
+    #[arg(long, env = "KEYSTEAD_USER_RATE", value_name = "RATE", default_value = "12000/1m")]
+    pub user_rate: Rate,
+
+    /// Sign-up attempts from one address.
+    #[arg(long, env = "KEYSTEAD_SIGNUP_RATE", value_name = "RATE", default_value = "100/1h")]
+    pub signup_rate: Rate,
+
+    /// Bytes that one user or, without a session, one address may download, such as 10GiB/1h.
+    #[arg(long, env = "KEYSTEAD_READ_RATE", value_name = "RATE")]
+    pub read_rate: Option<Rate>,
+
+    /// Bytes that one user may upload.
+    #[arg(long, env = "KEYSTEAD_WRITE_RATE", value_name = "RATE")]
+    pub write_rate: Option<Rate>,
+}
+
+fn parse_signup(text: &str) -> Result<SignupPolicy, &'static str> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "open" => Ok(SignupPolicy::Open),
+        "invite" => Ok(SignupPolicy::Invite),
+        "closed" => Ok(SignupPolicy::Closed),
+        _ => Err("expected open, invite or closed"),
+    }
+}

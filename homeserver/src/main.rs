@@ -1,0 +1,5 @@
+//! The `keystead-homeserver` binary.
+
+fn main() -> std::process::ExitCode {
+    keystead_homeserver::main()
+}

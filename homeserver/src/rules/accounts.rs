@@ -1,0 +1,148 @@
+//! Opening, changing and deleting accounts.
+
+use keystead_protocol::{
+    GrantKind, Nonce, PublicKey,
+    api::{AccountInfo, AccountUpdate, ActivityKind, SignupPolicy},
+};
+
+use super::{
+    access::Manager,
+    activity, devices, events, files, grants,
+    invites::{self, InviteCode},
+    nonces,
+};
+use crate::{
+    config::Limits,
+    error::{Error, Result},
+    store::{
+        Record, Span, Table, Topic, Tx,
+        records::{Account, EventRecord, FileRecord, Purge, Quota},
+    },
+};
+
+/// The most rows of one table that one step of a purge removes, so that other writes get their turn.
+const PURGE_STEP: usize = 5_000;
+
+impl Account {
+    pub(crate) fn quota_bytes(&self, limits: &Limits) -> u64 {
+        self.quota.storage_bytes.unwrap_or(limits.quota)
+    }
+}
+
+pub(crate) fn load(tx: &Tx<'_>, user: &PublicKey) -> Result<Account> {
+    tx.get(user.as_bytes())?.ok_or(Error::UnknownAccount)
+}
+
+/// Loads an account that the operator has not disabled.
+pub(crate) fn load_enabled(tx: &Tx<'_>, user: &PublicKey) -> Result<Account> {
+    Some(load(tx, user)?).filter(|account| !account.disabled).ok_or(Error::AccountDisabled)
+}
+
+pub(crate) fn change<T>(
+    tx: &mut Tx<'_>,
+    user: &PublicKey,
+    edit: impl FnOnce(&mut Account) -> T,
+) -> Result<T> {
+    let mut account = load(tx, user)?;
+    let outcome = edit(&mut account);
+    tx.put(user.as_bytes(), &account).map(|()| outcome)
+}
+
+/// Opens an account for `user`, whose signature has been checked. The caller spends that message's nonce.
+pub(crate) fn open(
+    tx: &mut Tx<'_>,
+    user: &PublicKey,
+    policy: SignupPolicy,
+    invite: Option<&InviteCode>,
+) -> Result<()> {
+    if tx.get::<Account>(user.as_bytes())?.is_some() {
+        return Err(Error::AccountExists);
+    }
+    if tx.get::<Purge>(user.as_bytes())?.is_some() {
+        return Err(Error::Busy("this key's earlier account is still being deleted"));
+    }
+    let quota = match policy {
+        SignupPolicy::Open => Quota::default(),
+        SignupPolicy::Invite => invites::spend(tx, invite.ok_or(Error::InviteRequired)?, user)?,
+        _ => return Err(Error::SignupClosed),
+    };
+    // Cursors into an earlier account of this key must not look as if they could be resumed.
+    let account = Account { created_at: tx.now, quota, event_floor: events::head(tx)?, ..Account::default() };
+    tx.put(user.as_bytes(), &account)?;
+    activity::record(tx, user, ActivityKind::SignedUp, |_| {})
+}
+
+pub(crate) fn sign_up(
+    tx: &mut Tx<'_>,
+    user: &PublicKey,
+    nonce: &Nonce,
+    policy: SignupPolicy,
+    invite: Option<&InviteCode>,
+) -> Result<()> {
+    nonces::spend(tx, nonce)?;
+    open(tx, user, policy, invite)
+}
+
+pub(crate) fn describe(tx: &Tx<'_>, manager: &Manager) -> Result<AccountInfo> {
+    let account = load(tx, manager.owner())?;
+    let mut info = AccountInfo::new(
+        *manager.owner(),
+        account.created_at,
+        account.used_bytes,
+        account.quota_bytes(tx.limits()),
+    );
+    info.refuse_v0_tokens = account.refuse_v0_tokens;
+    Ok(info)
+}
+
+pub(crate) fn update(tx: &mut Tx<'_>, manager: &Manager, update: &AccountUpdate) -> Result<AccountInfo> {
+    let owner = manager.owner();
+    if let Some(refuse) = update.refuse_v0_tokens
+        && change(tx, owner, |account| std::mem::replace(&mut account.refuse_v0_tokens, refuse))? != refuse
+    {
+        grants::end_all(tx, owner, |grant| refuse && grant.kind == GrantKind::PubkyCookie)?;
+        activity::record(tx, owner, ActivityKind::SettingsChanged, |row| {
+            row.device = manager.grant().device_key()
+        })?;
+    }
+    describe(tx, manager)
+}
+
+/// Ends an account and all access to it. [`purge`] must then be run until it is done.
+///
+/// Only the ids of ended grants and the keys of devices stay, so that signing up again revives neither.
+pub(crate) fn delete(tx: &mut Tx<'_>, user: &PublicKey) -> Result<()> {
+    load(tx, user)?;
+    grants::end_all(tx, user, |_| true)?;
+    devices::forget_all(tx, user)?;
+    tx.delete::<Account>(user.as_bytes());
+    tx.touch(Topic::Authority(*user));
+    tx.put(user.as_bytes(), &Purge)
+}
+
+/// Removes some of a deleted account's rows. Returns whether none is left.
+pub(crate) fn purge(tx: &mut Tx<'_>, user: &PublicKey) -> Result<bool> {
+    if tx.get::<Purge>(user.as_bytes())?.is_none() {
+        return Ok(true);
+    }
+    let mut rows: Vec<(Table, Vec<u8>, Vec<u8>)> = Vec::new();
+    for table in [Table::Files, Table::Events, Table::Activity, Table::Members, Table::Locks] {
+        tx.scan(table, &Span::prefix(user.as_bytes()), PURGE_STEP, |key, value| {
+            rows.push((table, key.to_vec(), value.to_vec()));
+            Ok(true)
+        })?;
+    }
+    let done = rows.len() < PURGE_STEP;
+    for (table, key, value) in rows {
+        match table {
+            Table::Files => files::release(tx, FileRecord::decode(&value)?.body)?,
+            Table::Events => events::erase(tx, &key, &EventRecord::decode(&value)?)?,
+            _ => {}
+        }
+        tx.set_bytes(table, key, None);
+    }
+    if done {
+        tx.delete::<Purge>(user.as_bytes());
+    }
+    Ok(done)
+}

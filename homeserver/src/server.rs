@@ -1,0 +1,130 @@
+//! Starting and stopping a homeserver.
+
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
+
+use keystead_edge::Edge;
+use keystead_protocol::{PublicKey, SecretText, ServerUrl};
+use keystead_relay::Relay;
+use tokio::task::JoinHandle;
+use tokio_util::{sync::DropGuard, task::TaskTracker};
+
+use crate::{
+    Config,
+    app::App,
+    routes,
+    rules::invites::{self, InviteCode},
+    store::{DataFolder, Store, records::Invite},
+    upkeep,
+};
+
+/// Why a homeserver could not start, or could not do what its host program asked.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:#}")]
+pub struct ServerError(anyhow::Error);
+
+/// A running homeserver. Dropping it stops it in the background.
+pub struct Homeserver {
+    app: Arc<App>,
+    address: SocketAddr,
+    url: ServerUrl,
+    closed: JoinHandle<()>,
+    running: DropGuard,
+}
+
+impl Homeserver {
+    /// Opens the data folder and starts to serve, on the current Tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, ServerError> {
+        Self::launch(config).await.map_err(ServerError)
+    }
+
+    async fn launch(config: Config) -> anyhow::Result<Self> {
+        let folder = DataFolder::open(&config.data_dir)?;
+        let listener = keystead_edge::bind(config.listen)?;
+        let address = listener.local_addr()?;
+        let url = config.public_url.clone().map_or_else(|| local_url(address), Ok)?;
+        let key = folder.key()?;
+        let database = folder.database(usize::try_from(config.cache_size)?)?;
+        let store =
+            Store::new(Box::new(database), folder.blobs()?, config.limits.clone(), config.clock.clone())?;
+        let app = Arc::new(App::new(config, store, key));
+        let (config, shutdown) = (&app.config, &app.shutdown);
+        let running = shutdown.clone().drop_guard();
+        let relay = Relay::open(
+            config.relay.clone(),
+            Some(&config.data_dir),
+            config.clock.clone(),
+            shutdown.clone(),
+        )?;
+        let edge = Edge::new(config.edge.clone(), config.clock.clone());
+        let router = routes::router(&app).merge(relay.router());
+
+        let tasks = TaskTracker::new();
+        tasks.spawn(upkeep::run(app.clone()));
+        let shutdown = shutdown.clone();
+        tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
+        tasks.close();
+
+        let stopping = app.clone();
+        let closed = tokio::spawn(async move {
+            tasks.wait().await;
+            relay.close().await;
+            stopping.store.close().await;
+            drop(folder);
+        });
+        Ok(Self { app, address, url, closed, running })
+    }
+
+    /// The address that it listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Its URL. The relay's inboxes are at `/inbox` below it.
+    pub fn url(&self) -> &ServerUrl {
+        &self.url
+    }
+
+    /// Its key.
+    pub fn public_key(&self) -> PublicKey {
+        self.app.public_key
+    }
+
+    /// Makes an invite for one sign-up.
+    pub async fn create_invite(&self) -> Result<SecretText, ServerError> {
+        let code = InviteCode::generate();
+        let stored = self
+            .app
+            .store
+            .write(move |tx| invites::create(tx, &code, &Invite::single(tx.now)).map(|()| code));
+        Ok(stored.await.map_err(|fault| ServerError(fault.into()))?.text().clone())
+    }
+
+    /// Ends long polls and streams, lets other requests finish, and closes the data folder.
+    pub async fn stop(self) {
+        drop(self.running);
+        if let Err(fault) = self.closed.await {
+            tracing::error!(%fault, "the server did not stop cleanly");
+        }
+    }
+
+    pub(crate) fn app(&self) -> &Arc<App> {
+        &self.app
+    }
+}
+
+fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(format!("http://{address}").parse()?)
+}
+
+impl fmt::Debug for Homeserver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Homeserver").field("url", &self.url).finish_non_exhaustive()
+    }
+}

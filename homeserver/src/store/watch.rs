@@ -1,0 +1,88 @@
+//! Wakes streams and transfers after a commit. A wake carries no data: the woken read the store again.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use keystead_protocol::PublicKey;
+use tokio::sync::Notify;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Topic {
+    /// An account's log has grown.
+    Events(PublicKey),
+    /// Any account's log has grown.
+    AllEvents,
+    /// Someone may have lost access to an account.
+    Authority(PublicKey),
+}
+
+type ByTopic = HashMap<Topic, HashMap<u64, Arc<Notify>>>;
+
+#[derive(Default)]
+pub(crate) struct Watchers {
+    by_topic: Mutex<ByTopic>,
+    next_id: AtomicU64,
+}
+
+impl Watchers {
+    pub(super) fn watch(self: &Arc<Self>, topics: impl IntoIterator<Item = Topic>) -> Watch {
+        let watch = Watch {
+            id: self.next_id.fetch_add(1, Ordering::Relaxed),
+            topics: topics.into_iter().collect(),
+            notify: Arc::default(),
+            watchers: self.clone(),
+        };
+        let mut by_topic = self.lock();
+        for topic in &watch.topics {
+            by_topic.entry(*topic).or_default().insert(watch.id, watch.notify.clone());
+        }
+        watch
+    }
+
+    pub(crate) fn wake(&self, topics: &[Topic]) {
+        let by_topic = self.lock();
+        topics
+            .iter()
+            .filter_map(|topic| by_topic.get(topic))
+            .flat_map(HashMap::values)
+            .for_each(|n| n.notify_one());
+    }
+
+    fn lock(&self) -> MutexGuard<'_, ByTopic> {
+        self.by_topic.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A subscription, which ends when dropped.
+pub(crate) struct Watch {
+    id: u64,
+    topics: Vec<Topic>,
+    notify: Arc<Notify>,
+    watchers: Arc<Watchers>,
+}
+
+impl Watch {
+    /// Returns once a topic has been touched since the last return, or since the watch began.
+    pub(crate) async fn changed(&self) {
+        self.notify.notified().await;
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let mut by_topic = self.watchers.lock();
+        for topic in &self.topics {
+            if by_topic
+                .get_mut(topic)
+                .is_some_and(|watchers| watchers.remove(&self.id).is_some() && watchers.is_empty())
+            {
+                by_topic.remove(topic);
+            }
+        }
+    }
+}

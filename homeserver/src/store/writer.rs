@@ -1,0 +1,110 @@
+//! Group commit: one thread runs all waiting operations in one transaction, and syncs once.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, atomic::Ordering},
+};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Batch, BlobId, Shared, StoreError, Table, Topic, Tx};
+use crate::error::Result;
+
+/// The most operations in one commit, and in the queue. Further ones wait for room.
+const MAX_BATCH: usize = 1024;
+
+/// Tells the submitter how the commit went.
+type Reply = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
+
+/// Runs an operation, or is told why it cannot be run. Returns whether to keep its changes.
+type Job = Box<dyn FnOnce(Result<&mut Tx<'_>, StoreError>) -> (bool, Reply) + Send>;
+
+enum Message {
+    Run(Job),
+    Stop,
+}
+
+pub(super) struct Writer {
+    queue: mpsc::Sender<Message>,
+}
+
+impl Writer {
+    pub(super) fn start(shared: Arc<Shared>) -> std::io::Result<Self> {
+        let (queue, inbox) = mpsc::channel(MAX_BATCH);
+        std::thread::Builder::new().name("writer".to_owned()).spawn(move || run(shared, inbox))?;
+        Ok(Self { queue })
+    }
+
+    pub(super) async fn submit<T: Send + 'static>(
+        &self,
+        operation: impl FnOnce(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = oneshot::channel();
+        let job: Job = Box::new(move |tx| {
+            let outcome = tx.map_err(Into::into).and_then(operation);
+            // A refusal waits for the commit too: it may rest on an earlier write that is then lost.
+            (
+                outcome.is_ok(),
+                Box::new(move |commit| drop(sender.send(commit.map_err(Into::into).and(outcome)))),
+            )
+        });
+        let stopped = || StoreError::new("the writer did not finish the operation");
+        self.queue.send(Message::Run(job)).await.map_err(|_| stopped())?;
+        receiver.await.map_err(|_| stopped())?
+    }
+
+    pub(super) async fn stop(&self) {
+        if self.queue.send(Message::Stop).await.is_ok() {
+            self.queue.closed().await;
+        }
+    }
+}
+
+fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Message>) {
+    let mut stopping = false;
+    while !stopping && let Some(Message::Run(first)) = inbox.blocking_recv() {
+        // Operations that arrive while the batch is being filled join it.
+        let waiting = std::iter::from_fn(|| match inbox.try_recv().ok()? {
+            Message::Run(job) => Some(job),
+            Message::Stop => {
+                stopping = true;
+                None
+            }
+        });
+        commit(&shared, &mut std::iter::once(first).chain(waiting.fuse()).take(MAX_BATCH));
+    }
+    shared.backend.close();
+}
+
+fn commit(shared: &Shared, jobs: &mut dyn Iterator<Item = Job>) {
+    let mut replies: Vec<Reply> = Vec::new();
+    let (mut topics, mut released): (Vec<Topic>, Vec<BlobId>) = (Vec::new(), Vec::new());
+    let mut fill = |batch: &mut dyn Batch| {
+        for job in &mut *jobs {
+            let mut tx = Tx::new(batch, shared);
+            let (keep, reply) = job(Ok(&mut tx));
+            replies.push(reply);
+            if keep {
+                let effects = tx.effects;
+                for (table, rows) in Table::ALL.into_iter().zip(effects.rows) {
+                    rows.into_iter().try_for_each(|(key, value)| batch.set(table, key, value))?;
+                }
+                topics.extend(effects.topics);
+                released.extend(effects.released);
+            }
+        }
+        topics.sort_unstable();
+        topics.dedup();
+        Ok(topics.clone())
+    };
+    // redb may panic on a damaged file; that must fail one batch, not every later one.
+    let outcome = catch_unwind(AssertUnwindSafe(|| shared.backend.commit(&mut fill)))
+        .unwrap_or_else(|_| Err(StoreError::new("a commit panicked")));
+    shared.healthy.store(outcome.is_ok(), Ordering::Relaxed);
+    match &outcome {
+        Ok(()) => shared.blobs.remove_soon(released),
+        Err(fault) => replies.extend(jobs.map(|job| job(Err(fault.clone())).1)),
+    }
+    shared.watchers.wake(&topics);
+    replies.into_iter().for_each(|reply| reply(outcome.clone()));
+}
