@@ -1,1 +1,15 @@
-//! End-to-end, interoperability and crash tests.
+//! What the end-to-end tests share: the real binaries as child processes, and a proxy that breaks things.
+//!
+//! Everything here panics on failure, and every process is killed when its handle is dropped.
+
+mod authenticator;
+mod binaries;
+mod process;
+mod proxy;
+mod servers;
+
+pub use authenticator::{Authenticator, PASSPHRASE};
+pub use binaries::{binary, command};
+pub use process::{Finished, PATIENCE, Process};
+pub use proxy::{Fault, Proxy};
+pub use servers::Server;

@@ -1,0 +1,66 @@
+//! Finds the workspace's binaries and examples, building them first if they are stale.
+
+use std::{
+    collections::HashMap,
+    env,
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    sync::LazyLock,
+};
+
+use serde_json::Value;
+
+/// Names a folder of binaries, with examples in `examples/`, to test instead of building them.
+const PREBUILT: &str = "KEYSTEAD_TEST_BINS";
+
+static BUILT: LazyLock<Result<HashMap<String, PathBuf>, String>> = LazyLock::new(build);
+
+/// The path of the binary or example called `name`.
+pub fn binary(name: &str) -> PathBuf {
+    let found = match env::var_os(PREBUILT).map(PathBuf::from) {
+        Some(folder) => {
+            let file = format!("{name}{}", env::consts::EXE_SUFFIX);
+            [folder.join(&file), folder.join("examples").join(&file)].into_iter().find(|path| path.is_file())
+        }
+        None => BUILT.as_ref().unwrap_or_else(|log| panic!("the build failed:\n{log}")).get(name).cloned(),
+    };
+    found.unwrap_or_else(|| panic!("there is no binary or example called {name}"))
+}
+
+/// A command for [`binary`] `name` that no setting or proxy of the developer's can reach.
+pub fn command(name: &str) -> Command {
+    let mut command = Command::new(binary(name));
+    remove_variables(&mut command, |name| {
+        name.starts_with("KEYSTEAD_")
+            || name.ends_with("_PROXY")
+            || matches!(name, "SSH_AUTH_SOCK" | "NO_COLOR" | "COLORFGBG")
+    });
+    command
+}
+
+/// With the examples selected, features resolve as for `cargo test --workspace`, so little is left to build.
+fn build() -> Result<HashMap<String, PathBuf>, String> {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--workspace", "--bins", "--examples", "--message-format=json-render-diagnostics"]);
+    cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..")).stdin(Stdio::null());
+    // Cargo sets these for a test. Some build scripts watch them, and would run again and again.
+    remove_variables(&mut cargo, |name| {
+        name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_") || name == "OUT_DIR"
+    });
+    let output = cargo.output().map_err(|fault| format!("could not run cargo: {fault}"))?;
+    if !output.status.success() {
+        return Err(String::from_utf8_lossy(&output.stderr).into_owned());
+    }
+    let executable = |line: &str| {
+        let message: Value = serde_json::from_str(line).ok()?;
+        Some((message["target"]["name"].as_str()?.to_owned(), message["executable"].as_str()?.into()))
+    };
+    Ok(String::from_utf8_lossy(&output.stdout).lines().filter_map(executable).collect())
+}
+
+fn remove_variables(command: &mut Command, unwanted: impl Fn(&str) -> bool) {
+    for (name, _) in env::vars_os().filter(|(name, _)| unwanted(&name.to_string_lossy().to_uppercase())) {
+        command.env_remove(name);
+    }
+}

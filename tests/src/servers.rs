@@ -1,0 +1,122 @@
+//! Homeservers and relays as real processes, each with a data folder of its own.
+
+use std::{
+    path::Path,
+    process::Command,
+    thread,
+    time::{Duration, Instant},
+};
+
+use tempfile::TempDir;
+
+use crate::{Finished, PATIENCE, Process, command};
+
+const HOMESERVER: &str = "keystead-homeserver";
+const RELAY: &str = "keystead-relay";
+const LISTENING: &str = "listening on http://";
+
+/// A running `keystead-homeserver` or `keystead-relay`.
+#[derive(Debug)]
+pub struct Server {
+    // Declared before the folder, so that it is killed before the folder is removed.
+    process: Process,
+    program: &'static str,
+    flags: Vec<String>,
+    address: String,
+    data: TempDir,
+}
+
+impl Server {
+    /// A homeserver with open sign-up and no rate limits.
+    pub fn homeserver() -> Self {
+        Self::homeserver_with(&[])
+    }
+
+    /// A homeserver with more `flags`, which win over the defaults of [`Self::homeserver`].
+    pub fn homeserver_with(flags: &[&str]) -> Self {
+        Self::start(HOMESERVER, flags)
+    }
+
+    /// A relay on its own, with a data folder and no rate limits.
+    pub fn relay() -> Self {
+        Self::relay_with(&[])
+    }
+
+    /// A relay with more `flags`.
+    pub fn relay_with(flags: &[&str]) -> Self {
+        Self::start(RELAY, flags)
+    }
+
+    fn start(program: &'static str, flags: &[&str]) -> Self {
+        let data = TempDir::new().expect("a temporary folder");
+        let flags: Vec<String> = flags.iter().map(|flag| (*flag).to_owned()).collect();
+        let process = Process::spawn(&mut server_command(program, data.path(), "127.0.0.1:0", &flags));
+        let line = process.line_with(LISTENING);
+        let address = line.rsplit(LISTENING).next().expect("a split has a part").to_owned();
+        Self { process, program, flags, address, data }
+    }
+
+    /// Its address, such as `127.0.0.1:40123`.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Its base URL.
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// The URL of its inboxes.
+    pub fn inbox_url(&self) -> String {
+        format!("{}/inbox", self.url())
+    }
+
+    /// Its data folder.
+    pub fn data_dir(&self) -> &Path {
+        self.data.path()
+    }
+
+    /// Its current process, for what that has printed.
+    pub fn process(&self) -> &Process {
+        &self.process
+    }
+
+    /// Ends it as `kill -9` does.
+    pub fn kill(&mut self) {
+        self.process.kill();
+    }
+
+    /// Asks it to stop with SIGTERM, and waits until it has.
+    pub fn terminate(&mut self) -> Finished {
+        self.process.signal("TERM");
+        self.process.wait()
+    }
+
+    /// Kills it if it is running, and starts it again on the same port and data.
+    pub fn restart(&mut self) {
+        self.kill();
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let mut command = server_command(self.program, self.data.path(), &self.address, &self.flags);
+            self.process = Process::spawn(&mut command);
+            if self.process.try_line_with(LISTENING).is_some() {
+                return;
+            }
+            // The system may have lent the port to some outgoing connection meanwhile.
+            let log = self.process.stderr();
+            assert!(log.contains("in use") && Instant::now() < deadline, "it did not start again:\n{log}");
+            thread::sleep(Duration::from_millis(200));
+        }
+    }
+}
+
+/// The one place where a test server's settings are made. Defaults are variables, so that flags win.
+fn server_command(program: &str, data: &Path, address: &str, flags: &[String]) -> Command {
+    let mut command = command(program);
+    command.arg("--data-dir").arg(data).args(["--listen", address]).args(flags);
+    command.env("KEYSTEAD_RATE_LIMITS", "off");
+    if program == HOMESERVER && !flags.iter().any(|flag| flag.starts_with("--signup")) {
+        command.args(["--signup", "open"]);
+    }
+    command
+}
