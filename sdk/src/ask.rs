@@ -14,7 +14,7 @@ use crate::{Client, Error, ErrorKind, Result, guard::Reach, lock, relay::Mailbox
 pub(crate) const LINK_LIFE: Duration = Duration::from_secs(300);
 
 /// The outcome is a courtesy to the other screen, so a dead relay must not hold up the app for long.
-const OUTCOME_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const OUTCOME_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A request, and the keys that its answer is for.
 #[derive(Clone, Debug)]

@@ -10,7 +10,8 @@ use std::{
 use keystead_protocol::{Homeserver, ServerUrl, Timestamp};
 
 use crate::{
-    Error, ErrorKind, Result,
+    Discovery, Error, ErrorKind, Result,
+    discovery::Resolver,
     guard::{Guard, Reach},
     http::Server,
     lock,
@@ -30,6 +31,7 @@ type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 pub struct Client {
     settings: ClientBuilder,
     pools: Arc<Mutex<HashMap<Guard, reqwest::Client>>>,
+    resolver: Option<Arc<Resolver>>,
 }
 
 /// The settings of a [`Client`].
@@ -37,6 +39,7 @@ pub struct Client {
 #[must_use]
 pub struct ClientBuilder {
     allow_private_hosts: bool,
+    discovery: Discovery,
     clock: Option<Clock>,
 }
 
@@ -51,6 +54,12 @@ impl ClientBuilder {
         self
     }
 
+    /// Lets the client find homeservers by key. It is off unless set.
+    pub fn discovery(mut self, discovery: Discovery) -> Self {
+        self.discovery = discovery;
+        self
+    }
+
     /// Replaces the system clock, for tests.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Some(Arc::new(now));
@@ -59,7 +68,8 @@ impl ClientBuilder {
 
     /// The client.
     pub fn build(self) -> Result<Client> {
-        Ok(Client { settings: self, ..Client::default() })
+        let resolver = Resolver::new(&self.discovery)?.map(Arc::new);
+        Ok(Client { settings: self, pools: Arc::default(), resolver })
     }
 }
 
@@ -90,8 +100,29 @@ impl Client {
         if self.settings.allow_private_hosts { reach.max(Reach::Private) } else { reach }
     }
 
+    /// Whether [discovery](ClientBuilder::discovery) is on.
+    pub fn has_discovery(&self) -> bool {
+        self.resolver.is_some()
+    }
+
+    /// How far the other side's URLs may lead on account of our pkarr relays alone.
+    pub(crate) fn discovery_reach(&self) -> Reach {
+        self.resolver.as_ref().map_or(Reach::Public, |resolver| resolver.reach)
+    }
+
+    pub(crate) fn resolver(&self) -> Result<&Resolver> {
+        let off = || {
+            Error::new(ErrorKind::Unsupported, "finding a homeserver by key needs discovery, which is off")
+        };
+        self.resolver.as_deref().ok_or_else(off)
+    }
+
     pub(crate) fn now(&self) -> Timestamp {
-        self.settings.clock.as_ref().map_or_else(SystemTime::now, |now| now()).into()
+        self.system_time().into()
+    }
+
+    pub(crate) fn system_time(&self) -> SystemTime {
+        self.settings.clock.as_ref().map_or_else(SystemTime::now, |now| now())
     }
 
     /// Returns once the clock has reached `deadline`.
@@ -149,6 +180,7 @@ impl fmt::Debug for ClientBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ClientBuilder")
             .field("allow_private_hosts", &self.allow_private_hosts)
+            .field("discovery", &self.discovery)
             .finish_non_exhaustive()
     }
 }

@@ -86,7 +86,10 @@ impl Server {
 
 /// The key that is the host of `url`, as in `https://<52 characters>`.
 pub(crate) fn key_host(url: &Url) -> Option<PublicKey> {
-    url.domain().filter(|name| name.len() == 52)?.parse().ok()
+    url.domain()
+        .filter(|name| name.len() == 52 && url.scheme() == "https" && url.port().is_none())?
+        .parse()
+        .ok()
 }
 
 /// A request being put together.
@@ -158,10 +161,13 @@ impl Call {
 
     /// Sends the call and returns the reply, whatever its status.
     pub(crate) async fn send_any(self) -> Result<Reply> {
-        let Self { client, reach, request, fault } = self;
+        let Self { client, reach, mut request, fault } = self;
         fault.map_or(Ok(()), Err)?;
         let host = request.url().authority().rsplit('@').next().unwrap_or_default().to_owned();
-        let pool = client.pool(Guard::admit(request.url(), client.widen(reach))?)?;
+        let pool = match key_host(request.url()) {
+            Some(key) => client.route(key, reach, &mut request).await?,
+            None => client.pool(Guard::admit(request.url(), client.widen(reach))?)?,
+        };
         match pool.execute(request).await {
             Ok(response) => Ok(Reply { host, response }),
             Err(fault) => Err(failure(&host, fault)),

@@ -1,7 +1,9 @@
 //! Sign users in to Keystead with a QR code, then read and write their files.
 
+mod app_key;
 mod ask;
 mod client;
+mod discovery;
 mod error;
 mod guard;
 mod http;
@@ -10,10 +12,13 @@ mod relay;
 mod retry;
 mod saved;
 mod session;
+mod sign_in;
 mod storage;
 
+pub use app_key::AppKey;
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
+pub use discovery::Discovery;
 pub use error::{Error, ErrorKind, Result};
 pub use keystead_protocol as protocol;
 pub use keystead_protocol::{
@@ -21,8 +26,9 @@ pub use keystead_protocol::{
     api::{Entry, Event, EventKind},
 };
 pub use qr::{Qr, Terminal};
-pub use session::Session;
-pub use storage::{Download, Listing, Put, Storage};
+pub use session::{ServiceToken, Session};
+pub use sign_in::{PubkyLink, SignIn, SignInBuilder, SignInState, SignInStates};
+pub use storage::{Download, EventQuery, Events, Listing, Put, ShareLink, Storage};
 
 /// Locks `mutex`. No code here leaves its data half-changed, so poisoning is ignored.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -1,15 +1,20 @@
 //! A signed-in app's standing at a homeserver.
 
+mod elsewhere;
 mod lease;
 mod native;
+mod pubky;
 
 use std::{fmt, sync::Arc};
 
+use futures_util::future::BoxFuture;
 use keystead_protocol::{
     Capabilities, Digest, Domain, GrantId, PublicKey, SecretText, ServerUrl, SharedAccess, Timestamp,
+    pubky::{EncryptionKey, SignedGrant},
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::elsewhere::ServiceToken;
 use self::lease::{Lease, Leases};
 use crate::{
     Client, Error, ErrorKind, Result, Storage,
@@ -26,6 +31,8 @@ struct Shared {
     server: Server,
     record: Record,
     leases: Leases,
+    /// For a visit: the member's session at their own homeserver.
+    home: Option<Session>,
 }
 
 /// All that is needed to go on in another process. It never changes, so it needs saving only once.
@@ -50,9 +57,28 @@ struct Terms {
 /// What gets the next bearer.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[allow(clippy::large_enum_variant, reason = "there is one per session")]
 enum Credential {
     /// The client key of the grant that an AuthToken made.
-    Grant { key: Seed, audience: PublicKey, token: Digest },
+    Grant {
+        key: Seed,
+        audience: PublicKey,
+        token: Digest,
+    },
+    /// A member's own session, which gets vouchers for the homeserver with the key `audience`.
+    Visit {
+        home: Box<Record>,
+        audience: PublicKey,
+    },
+    /// A machine token, which is its own bearer.
+    Machine(SecretText),
+    PubkyGrant {
+        key: Seed,
+        audience: PublicKey,
+        grant: SignedGrant,
+        keys: Vec<EncryptionKey>,
+    },
+    PubkyCookie(SecretText),
 }
 
 /// The parts of a sign-in that asking for more repeats.
@@ -64,17 +90,22 @@ pub(crate) struct Asked {
     pub(crate) shared: Vec<SharedAccess>,
 }
 
+impl Record {
+    fn new(server: &Server, terms: Terms, credential: Credential, asked: Option<Asked>) -> Self {
+        Self { homeserver: server.url().clone(), reach: server.reach(), terms, credential, asked }
+    }
+}
+
 impl Client {
     /// The session that [`Session::save`] wrote. This contacts nobody, so an outage cannot lose it.
     pub fn resume_session(&self, saved: &str) -> Result<Session> {
-        let record: Record = saved::decode("session", saved)?;
-        Ok(Session::new(self.server(&record.homeserver, record.reach), record, None))
+        Ok(Session::resume(self, saved::decode("session", saved)?))
     }
 }
 
 impl Session {
-    fn new(server: Server, record: Record, lease: Option<Lease>) -> Self {
-        Self(Arc::new(Shared { server, record, leases: Leases::new(lease) }))
+    fn new(server: Server, record: Record, lease: Option<Lease>, home: Option<Self>) -> Self {
+        Self(Arc::new(Shared { server, record, leases: Leases::new(lease), home }))
     }
 
     /// A session that the homeserver has just opened.
@@ -84,9 +115,15 @@ impl Session {
         (terms, lease): (Terms, Lease),
         asked: Option<Asked>,
     ) -> Self {
-        let record =
-            Record { homeserver: server.url().clone(), reach: server.reach(), terms, credential, asked };
-        Self::new(server.clone(), record, Some(lease))
+        Self::new(server.clone(), Record::new(server, terms, credential, asked), Some(lease), None)
+    }
+
+    fn resume(client: &Client, record: Record) -> Self {
+        let home = match &record.credential {
+            Credential::Visit { home, .. } => Some(Self::resume(client, (**home).clone())),
+            _ => None,
+        };
+        Self::new(client.server(&record.homeserver, record.reach), record, None, home)
     }
 
     /// The account's files.
@@ -94,9 +131,9 @@ impl Session {
         Storage::of(self)
     }
 
-    /// The account that it opens.
+    /// Who approved it. In a shared folder, the [owner](Storage::owner) of the files is someone else.
     pub fn user(&self) -> PublicKey {
-        self.0.record.terms.owner
+        self.0.home.as_ref().unwrap_or(self).owner()
     }
 
     /// What it allows, which may be less than was asked for.
@@ -126,19 +163,44 @@ impl Session {
 
     /// Asks the homeserver whether the grant still stands. If not, the error is [`ErrorKind::SignedOut`].
     pub async fn check(&self) -> Result<()> {
-        self.send(self.own_route(Method::GET)).await.map(drop)
+        match self.send(self.own_route(Method::GET)).await {
+            // For the sake of old clients, this is how a dead cookie may be reported.
+            Err(error) if error.status() == Some(404) && self.grant_id().is_none() => Err(ended(error)),
+            result => result.map(drop),
+        }
     }
 
     /// Ends the grant, for every copy of this session. It is no error if it had already ended.
     pub async fn sign_out(&self) -> Result<()> {
-        match self.send(self.own_route(Method::DELETE)).await {
+        // Pubky's route says 200 to a dead bearer too, and then ends nothing.
+        let checked = if self.is_native() { Ok(()) } else { self.check().await };
+        match async {
+            checked?;
+            self.send(self.own_route(Method::DELETE)).await
+        }
+        .await
+        {
             Err(error) if error.kind() != ErrorKind::SignedOut => Err(error),
             _ => Ok(()),
         }
     }
 
     fn own_route(&self, method: Method) -> Call {
-        self.call(method, "/v1/session")
+        match self.0.record.credential {
+            Credential::PubkyGrant { .. } => self.call(method, pubky::GRANT_ROUTE),
+            Credential::PubkyCookie(_) => self.call(method, pubky::COOKIE_ROUTE),
+            _ => self.call(method, native::SESSION_ROUTE),
+        }
+    }
+
+    /// The account that it opens.
+    pub(crate) fn owner(&self) -> PublicKey {
+        self.0.record.terms.owner
+    }
+
+    /// Whether its credential is one that only a Keystead homeserver takes.
+    pub(crate) fn is_native(&self) -> bool {
+        !matches!(self.0.record.credential, Credential::PubkyGrant { .. } | Credential::PubkyCookie(_))
     }
 
     pub(crate) fn server(&self) -> &Server {
@@ -162,6 +224,12 @@ impl Session {
             Err(error) if rejects_bearer(&error) => error,
             result => return result,
         };
+        match self.0.record.credential {
+            // Without a code, the 401 is some proxy's and says nothing of the token.
+            Credential::Machine(_) if error.code().is_none() => return Err(error),
+            Credential::Machine(_) | Credential::PubkyCookie(_) => return Err(ended(error)),
+            _ => {}
+        }
         let lease = self.lease(Some(&lease)).await?;
         match again {
             Some(call) => lease.authorize(call).send().await,
@@ -170,18 +238,36 @@ impl Session {
     }
 
     async fn lease(&self, rejected: Option<&Lease>) -> Result<Lease> {
-        self.0.leases.current(self.server().client(), rejected, self.renew()).await
+        self.0.leases.current(self.server().client(), rejected, async { self.renew().await }).await
     }
 
-    async fn renew(&self) -> Result<Lease> {
-        let (server, owner) = (self.server(), self.user());
-        let (_, lease) = match &self.0.record.credential {
-            Credential::Grant { key, audience, token } => {
-                native::renew(server, &key.key(), *audience, owner, *token).await?
+    /// Boxed, because a visit renews by way of another session.
+    fn renew(&self) -> BoxFuture<'_, Result<Lease>> {
+        let (server, owner) = (self.server(), self.owner());
+        Box::pin(async move {
+            match &self.0.record.credential {
+                Credential::Grant { key, audience, token } => {
+                    Ok(native::renew(server, &key.key(), *audience, owner, *token).await?.1)
+                }
+                Credential::Visit { audience, .. } => {
+                    let home = self.0.home.as_ref().ok_or_else(|| saved::damaged("session"))?;
+                    match home.vouch(server, *audience, owner, None).await {
+                        Err(error) if error.code() == Some("not_member") => Err(ended(error)),
+                        result => Ok(result?.1),
+                    }
+                }
+                Credential::PubkyGrant { key, audience, grant, .. } => {
+                    pubky::renew(server, *audience, grant, &key.key()).await
+                }
+                Credential::Machine(token) => Ok(Lease::lasting(token)),
+                Credential::PubkyCookie(cookie) => Ok(Lease::cookie(owner, cookie)),
             }
-        };
-        Ok(lease)
+        })
     }
+}
+
+fn ended(error: Error) -> Error {
+    error.explained(ErrorKind::SignedOut, "the session has ended")
 }
 
 /// Whether the homeserver no longer knows the bearer. Pubky's says so without a code.

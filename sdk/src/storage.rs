@@ -1,19 +1,28 @@
 //! One user's files, as a session, a share link or anyone at all may see them.
 
 mod download;
+mod events;
 mod listing;
 mod put;
+mod sharing;
+mod sse;
 
 use std::fmt;
 
 use bytes::Bytes;
 use keystead_protocol::{
-    Action, PublicKey, StoragePath,
+    Action, PublicKey, SecretText, StoragePath,
     api::{Affected, Entry, TransferRequest},
 };
 use serde::de::DeserializeOwned;
 
-pub use self::{download::Download, listing::Listing, put::Put};
+pub use self::{
+    download::Download,
+    events::{EventQuery, Events},
+    listing::Listing,
+    put::Put,
+    sharing::ShareLink,
+};
 use crate::{
     Client, Error, ErrorKind, Result, Session,
     guard::Reach,
@@ -31,6 +40,7 @@ pub struct Storage {
 #[derive(Clone, Debug)]
 enum Access {
     Anyone,
+    Link(SecretText),
     Session(Session),
 }
 
@@ -46,7 +56,7 @@ impl Storage {
     pub(crate) fn of(session: &Session) -> Self {
         Self {
             server: session.server().clone(),
-            owner: session.user(),
+            owner: session.owner(),
             access: Access::Session(session.clone()),
         }
     }
@@ -141,12 +151,14 @@ impl Storage {
     async fn send(&self, call: Call, path: &StoragePath, action: Action) -> Result<Reply> {
         let session = match &self.access {
             Access::Anyone => return call.send().await,
+            Access::Link(secret) => return call.query("share", secret.expose()).send().await,
             Access::Session(session) => session,
         };
         session.send(call).await.map_err(|error| {
             // Neither Pubky's refusals nor a reply to HEAD say what is lacking, but we can tell.
             let is_unexplained = error.status() == Some(403) && error.code().is_none();
-            if is_unexplained && !session.capabilities().allows(path, action) {
+            let is_open = action == Action::Read && !path.is_private();
+            if is_unexplained && !is_open && !session.capabilities().allows(path, action) {
                 return error.lacking(&format!("{path}:{}", if action == Action::Read { 'r' } else { 'w' }));
             }
             error
@@ -160,11 +172,14 @@ impl Storage {
     }
 
     async fn is_native(&self) -> Result<bool> {
-        self.server.is_native().await
+        match &self.access {
+            Access::Session(session) if session.is_native() => Ok(true),
+            _ => self.server.is_native().await,
+        }
     }
 
     /// Pubky's homeserver ignores what it does not know, which would turn a conditional write into a blind one.
-    async fn require_native(&self, feature: &str) -> Result<()> {
+    pub(crate) async fn require_native(&self, feature: &str) -> Result<()> {
         if self.is_native().await? {
             return Ok(());
         }

@@ -12,4 +12,4 @@ pub use authenticator::{Authenticator, PASSPHRASE};
 pub use binaries::{binary, command};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
-pub use servers::Server;
+pub use servers::{Server, homeserver_config};

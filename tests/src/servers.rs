@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use keystead_homeserver::{Config, SignupPolicy};
 use tempfile::TempDir;
 
 use crate::{Finished, PATIENCE, Process, command};
@@ -108,6 +109,14 @@ impl Server {
             thread::sleep(Duration::from_millis(200));
         }
     }
+}
+
+/// The settings of a homeserver that runs inside the test, for tests that must move its clock.
+pub fn homeserver_config(data: &Path) -> Config {
+    let mut config = Config::new(data);
+    config.listen = ([127, 0, 0, 1], 0).into();
+    config.signup = SignupPolicy::Open;
+    config
 }
 
 /// The one place where a test server's settings are made. Defaults are variables, so that flags win.

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use keystead_protocol::{SecretText, Timestamp};
+use keystead_protocol::{PublicKey, SecretText, Timestamp};
 
 use crate::{Client, Error, Result, http::Call, lock};
 
@@ -17,7 +17,8 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Lease {
-    header: &'static str,
+    /// The account, if `value` is a cookie and not a bearer.
+    cookie_of: Option<PublicKey>,
     value: SecretText,
     renew_at: Timestamp,
     ends_at: Timestamp,
@@ -27,15 +28,31 @@ impl Lease {
     /// A bearer that lasts for `life` from `now`, on our clock.
     pub(super) fn bearer(bearer: &SecretText, now: Timestamp, life: Duration) -> Self {
         Self {
-            header: "authorization",
+            cookie_of: None,
             value: SecretText::new(format!("Bearer {}", bearer.expose())),
             renew_at: now.plus(life - RENEWAL_MARGIN.min(life / 3)),
             ends_at: now.plus(life),
         }
     }
 
+    /// A bearer that is never replaced.
+    pub(super) fn lasting(bearer: &SecretText) -> Self {
+        Self::bearer(bearer, Timestamp::MAX, Duration::ZERO)
+    }
+
+    /// The cookie of a Pubky v0 session.
+    pub(super) fn cookie(owner: PublicKey, cookie: &SecretText) -> Self {
+        let value = SecretText::new(format!("{owner}={}", cookie.expose()));
+        Self { cookie_of: Some(owner), value, renew_at: Timestamp::MAX, ends_at: Timestamp::MAX }
+    }
+
     pub(super) fn authorize(&self, call: Call) -> Call {
-        call.header(self.header, self.value.expose())
+        match self.cookie_of {
+            Some(owner) => {
+                call.header("cookie", self.value.expose()).header("pubky-host", &owner.to_string())
+            }
+            None => call.header("authorization", self.value.expose()),
+        }
     }
 }
 

@@ -12,6 +12,8 @@ use crate::{
     saved::Seed,
 };
 
+pub(super) const SESSION_ROUTE: &str = "/v1/session";
+
 impl Session {
     /// Exchanges `token`, whose client key is `key`. Trying again after a failure gives the same grant.
     pub(crate) async fn exchange(
