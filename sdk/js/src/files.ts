@@ -1,0 +1,229 @@
+import { ensure, hasCode, parsing, quoted } from "./errors.js";
+import { type EventOptions, type FileEvent, type Watch, type WatchOptions, toEvent, watch } from "./events.js";
+import { type Body, type Call, type Progress, toPayload } from "./net/call.js";
+import type { Json, Query, Send } from "./net/http.js";
+import { date, fetchJson, items, maybe, number, parseJson, reaching, string, withQuery } from "./net/http.js";
+import type { Abortable } from "./net/time.js";
+import { percentEncode } from "./protocol/bytes.js";
+import { parsePath } from "./protocol/names.js";
+
+/** A file, or in a shallow listing a subfolder, whose path ends in `/`. */
+export interface Entry {
+  path: string;
+  size: number | undefined;
+  etag: string | undefined;
+  modifiedAt: Date | undefined;
+}
+
+export interface Conditions extends Abortable {
+  /** Fail with `precondition_failed` unless the file has this `ETag`. */
+  ifMatch?: string | undefined;
+  /** On a write, `*` creates but never replaces. On a read, an `ETag` that is still current gives a 304. */
+  ifNoneMatch?: string | undefined;
+}
+
+export interface GetOptions extends Conditions {
+  /** Bytes from `start` up to but not including `end`, as in `slice`. */
+  range?: { start: number; end?: number | undefined } | undefined;
+}
+
+export interface PutOptions extends Conditions {
+  onProgress?: ((progress: Progress) => void) | undefined;
+}
+
+export interface ListOptions extends Abortable {
+  /** Fold each subfolder into one entry. */
+  shallow?: boolean | undefined;
+  reverse?: boolean | undefined;
+  /** Start after this path. */
+  after?: string | undefined;
+  /** Entries fetched at a time: 100 by default, at most 1,000. */
+  pageSize?: number | undefined;
+}
+
+export interface TransferOptions extends Abortable {
+  overwrite?: boolean | undefined;
+}
+
+/** One user's files, as far as the caller's credential reaches. A path that ends in `/` is a folder. */
+export class Files {
+  readonly homeserver: string;
+  readonly owner: string;
+  readonly #send: Send;
+  readonly #urlQuery: Query | undefined;
+
+  /**
+   * @param urlQuery All that a URL needs to read these files, unless that takes a bearer.
+   * @internal
+   */
+  constructor(homeserver: string, owner: string, send: Send, urlQuery?: Query) {
+    this.homeserver = homeserver;
+    this.owner = owner;
+    this.#urlQuery = urlQuery;
+    this.#send = (route, call) => send(withQuery(route, urlQuery ?? {}), call);
+  }
+
+  /** The reply as `fetch` gives it, with a streaming body and the `ETag` header. A refusal throws. */
+  async get(path: string, options: GetOptions = {}): Promise<Response> {
+    const call = conditional("GET", options);
+    if (options.range) {
+      const { start, end = Infinity } = options.range;
+      const valid = Number.isSafeInteger(start) && start >= 0 && end > start && Math.floor(end) === end;
+      ensure(valid, "malformed", "a range has whole numbers with 0 <= start < end");
+      call.headers.range = `bytes=${start}-${end === Infinity ? "" : end - 1}`;
+    }
+    return this.#send(this.#route(file(path)), call);
+  }
+
+  async bytes(path: string, { signal }: Abortable = {}): Promise<Uint8Array> {
+    return new Uint8Array(await reaching((await this.get(path, { signal })).arrayBuffer(), signal));
+  }
+
+  async text(path: string, options: Abortable = {}): Promise<string> {
+    return new TextDecoder().decode(await this.bytes(path, options));
+  }
+
+  async json(path: string, options: Abortable = {}): Promise<unknown> {
+    const text = await this.text(path, options);
+    return parsing(`${quoted(path)} is not JSON`, () => JSON.parse(text));
+  }
+
+  /** A file's details, or `undefined` if there is none. */
+  async stat(path: string, { signal }: Abortable = {}): Promise<Entry | undefined> {
+    try {
+      const { headers } = await this.#send(this.#route(file(path)), { method: "HEAD", signal });
+      const [size, etag, modified] = ["content-length", "etag", "last-modified"].map((name) => headers.get(name));
+      return {
+        path,
+        size: size ? Number(size) : undefined,
+        etag: etag ?? undefined,
+        modifiedAt: modified ? new Date(modified) : undefined,
+      };
+    } catch (error) {
+      if (hasCode(error, "not_found")) return undefined;
+      throw error;
+    }
+  }
+
+  /** Resolves once the file is on the homeserver's disk. */
+  async put(path: string, body: Body, options: PutOptions = {}): Promise<{ etag: string }> {
+    const call = { ...conditional("PUT", options), body: toPayload(body), onProgress: options.onProgress };
+    const response = await this.#send(this.#route(file(path)), call);
+    await reaching(response.arrayBuffer(), options.signal);
+    const etag = response.headers.get("etag");
+    ensure(etag, "bad_reply", "the server's reply lacks an ETag");
+    return { etag };
+  }
+
+  async putJson(path: string, value: unknown, options: PutOptions = {}): Promise<{ etag: string }> {
+    return this.put(path, JSON.stringify(value), options);
+  }
+
+  async delete(path: string, options: Omit<Conditions, "ifNoneMatch"> = {}): Promise<void> {
+    await this.#send(this.#route(file(path)), conditional("DELETE", options));
+  }
+
+  /** Deletes all that is below `path`, and resolves to the number of files. */
+  async deleteFolder(path: string, { signal }: Abortable = {}): Promise<number> {
+    const response = await this.#send(`${this.#route(folder(path))}?recursive=true`, { method: "DELETE", signal });
+    return number(parseJson(await reaching(response.text(), signal)), "files");
+  }
+
+  /** Copies a file to a file or a folder to a folder, atomically, and resolves to the number of files. */
+  copy(from: string, to: string, options: TransferOptions = {}): Promise<number> {
+    return this.#transfer("/v1/copy", from, to, options);
+  }
+
+  /** As {@link Files.copy}, and removes the source. */
+  move(from: string, to: string, options: TransferOptions = {}): Promise<number> {
+    return this.#transfer("/v1/move", from, to, options);
+  }
+
+  /** All that is below `path`, in byte order, fetched a page at a time. */
+  async *list(path: string, options: ListOptions = {}): AsyncGenerator<Entry, void> {
+    const { shallow, reverse, pageSize: limit, signal } = options;
+    let cursor = options.after && this.owner + parsePath(options.after);
+    do {
+      const route = withQuery(this.#route(folder(path)), { shallow, reverse, limit, cursor });
+      const page = await fetchJson(this.#send, route, { signal });
+      yield* items(page).map(toEntry);
+      cursor = maybe(string, page, "next");
+    } while (cursor);
+  }
+
+  /** Past events, oldest first, up to the present. */
+  async *history({ paths, cursor, signal }: EventOptions = {}): AsyncGenerator<FileEvent, void> {
+    for (let more = true; more;) {
+      const route = withQuery(`/v1/events/${this.owner}`, { path: paths?.map(parsePath), cursor });
+      const page = await fetchJson(this.#send, route, { signal });
+      yield* items(page).map(toEvent);
+      cursor = number(page, "cursor");
+      more = page.more === true;
+    }
+  }
+
+  /** Resolves once the stream is open, so a listing made afterwards misses nothing. It reconnects by itself. */
+  async watch(options: WatchOptions = {}): Promise<Watch> {
+    return watch(this.#send, this.#streamRoute(options.paths), options);
+  }
+
+  /** A URL for `<img>` or a download. For a private file it holds a ticket that opens that file for 60 seconds. */
+  async url(path: string, options: Abortable = {}): Promise<string> {
+    const query = file(path).startsWith("/pub/") ? {} : await this.#pass("file", path, options);
+    return this.homeserver + withQuery(this.#route(path), query);
+  }
+
+  /** A URL for `EventSource`, to be opened within 60 seconds if `path` is private. */
+  async eventSourceUrl(path: string, options: Abortable = {}): Promise<string> {
+    const query = parsePath(path).startsWith("/pub/") ? {} : await this.#pass("events", path, options);
+    return this.homeserver + withQuery(this.#streamRoute([path]), query);
+  }
+
+  async #pass(kind: string, path: string, { signal }: Abortable): Promise<Query> {
+    if (this.#urlQuery) return this.#urlQuery;
+    return { ticket: string(await fetchJson(this.#send, "/v1/tickets", { signal }, { kind, path }), "token") };
+  }
+
+  async #transfer(route: string, from: string, to: string, { overwrite, signal }: TransferOptions): Promise<number> {
+    const body = { owner: this.owner, from: parsePath(from), to: parsePath(to), overwrite };
+    return number(await fetchJson(this.#send, route, { signal }, body), "files");
+  }
+
+  #route(path: string): string {
+    return `/storage/${this.owner}${percentEncode(path, "/")}`;
+  }
+
+  #streamRoute(paths: readonly string[] | undefined): string {
+    return withQuery(`/v1/events/${this.owner}/stream`, { path: paths?.map(parsePath) });
+  }
+}
+
+function file(path: string): string {
+  ensure(!parsePath(path).endsWith("/"), "malformed", `${quoted(path)} is a folder, and this call takes a file`);
+  return path;
+}
+
+function folder(path: string): string {
+  ensure(parsePath(path).endsWith("/"), "malformed", `${quoted(path)} must end in /, since this call takes a folder`);
+  return path;
+}
+
+function conditional(method: string, options: Conditions): Call & { headers: Record<string, string> } {
+  const headers: Record<string, string> = {};
+  for (const [name, tag] of Object.entries({ "if-match": options.ifMatch, "if-none-match": options.ifNoneMatch })) {
+    if (tag === undefined) continue;
+    // An empty or null tag must not turn a conditional write into a plain one.
+    ensure(/^(\*|(W\/)?"[!#-~]*")$/.test(tag), "malformed", `${name} takes * or an ETag with its quotes`);
+    headers[name] = tag;
+  }
+  return { method, headers, signal: options.signal };
+}
+
+function toEntry(json: Json): Entry {
+  return {
+    path: string(json, "path"),
+    size: maybe(number, json, "size"),
+    etag: maybe(string, json, "etag"),
+    modifiedAt: maybe(date, json, "modified_at"),
+  };
+}
