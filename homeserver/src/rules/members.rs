@@ -1,7 +1,7 @@
 //! The members of shared folders, and their visits.
 
 use keystead_protocol::{
-    Action, Capabilities, Capability, Digest, Grant, MAX_CAPABILITIES, PublicKey, StoragePath,
+    Action, Capabilities, Capability, Digest, Grant, MAX_CAPABILITIES, PublicKey, StoragePath, Timestamp,
     api::{ActivityKind, Membership, Page, Role},
 };
 
@@ -35,10 +35,16 @@ pub(super) fn capability(path: &StoragePath, role: Role) -> Result<Capability> {
     Ok(Capability::new(path.clone(), actions)?)
 }
 
+impl MemberFolder {
+    fn is_live(&self, now: Timestamp) -> bool {
+        self.device.is_none_or(|device| now < device.expires_at)
+    }
+}
+
 fn load(tx: &Tx<'_>, owner: &PublicKey, member: &PublicKey) -> Result<Option<Member>> {
     let mut found = tx.get::<Member>(&key(owner, member.as_bytes()))?;
     if let Some(member) = &mut found {
-        member.folders.retain(|folder| folder.device.is_none_or(|device| tx.now < device.expires_at));
+        member.folders.retain(|folder| folder.is_live(tx.now));
     }
     Ok(found)
 }
@@ -140,7 +146,8 @@ fn remove_where(
 pub(crate) fn list(tx: &Tx<'_>, manager: &Manager, paging: &Paging) -> Result<Page<Membership>> {
     page(tx, manager.owner(), paging, false, |key, record: Member| {
         let member = leading_key(key)?;
-        Ok(record.folders.into_iter().map(move |folder| Membership::new(member, folder.path, folder.role)))
+        let live = record.folders.into_iter().filter(|folder| folder.is_live(tx.now));
+        Ok(live.map(move |folder| Membership::new(member, folder.path, folder.role)))
     })
 }
 

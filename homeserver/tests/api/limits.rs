@@ -1,0 +1,171 @@
+use std::time::Duration;
+
+use keystead_homeserver::Config;
+use keystead_protocol::SecretKey;
+use serde_json::json;
+
+use crate::{
+    files::chunked,
+    folders::transfer,
+    harness::{App, Server, User, noise, race, split},
+};
+
+async fn setup(adjust: impl FnOnce(&mut Config)) -> (Server, User, App) {
+    let server = Server::with(adjust).await;
+    let user = server.user().await;
+    let app = user.app("/:rw").await;
+    (server, user, app)
+}
+
+#[tokio::test]
+async fn oversize_uploads_are_refused_before_they_are_read() {
+    let (server, user, app) =
+        setup(|config| (config.limits.max_file_size, config.limits.quota) = (1_000_000, 500_000)).await;
+    for (http, length, status) in [(&*app, 1_000_001, 413), (&*app, 600_000, 507), (&**server, 10, 401)] {
+        assert_eq!(
+            http.begin("PUT", &user.at("/pub/a"), &format!("Content-Length: {length}\r\n"))
+                .await
+                .status()
+                .await,
+            status
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_chunked_upload_is_stopped_at_the_limit() {
+    for (max_file_size, quota, status) in [(50_000, 1 << 30, 413), (1 << 30, 50_000, 507)] {
+        let (server, user, app) =
+            setup(|config| (config.limits.max_file_size, config.limits.quota) = (max_file_size, quota)).await;
+        let mut upload = app.begin("PUT", &user.at("/pub/a"), "Transfer-Encoding: chunked\r\n").await;
+        upload.send(&[b"ffffff\r\n", &[0; 50_001][..]].concat()).await;
+        assert_eq!(upload.status().await, status);
+        server.expect_blobs(0).await;
+    }
+}
+
+#[tokio::test]
+async fn the_quota_holds_under_parallel_writes_and_copies() {
+    let (_server, user, app) = setup(|config| config.limits.quota = 5 * (1_000 + 256)).await;
+    let writers = (0..20).map(|n| app.put(&user.at(&format!("/pub/a/{n}")), noise(1_000)));
+    assert_eq!(race(writers).await, split(5, 15, "quota_exceeded"));
+    app.put(&user.at("/pub/empty"), "").refused(507, "quota_exceeded").await;
+    transfer(&app, "copy", &user, "/pub/a/", "/pub/b/", false).refused(507, "quota_exceeded").await;
+    transfer(&app, "move", &user, "/pub/a/", "/pub/b/", false).expect(200).await;
+}
+
+#[tokio::test]
+async fn uploads_under_way_count_against_the_quota_and_are_bounded_in_number() {
+    let (_server, user, app) =
+        setup(|config| (config.limits.quota, config.limits.max_uploads_per_user) = (500_000, 2)).await;
+    let begin = async |length: usize| {
+        app.begin("PUT", &user.at("/pub/b"), &format!("Content-Length: {length}\r\n")).await.status().await
+    };
+    let mut first = app.begin_upload(&user.at("/pub/a"), 300_000).await;
+    assert_eq!(begin(300_000).await, 429);
+    let _second = app.begin_upload(&user.at("/pub/c"), 40_000).await;
+    assert_eq!(begin(40_000).await, 429);
+    first.send(&noise(300_000)).await;
+    assert_eq!(first.status().await, 201);
+    assert_eq!(begin(300_000).await, 507);
+}
+
+#[tokio::test]
+async fn an_account_over_its_quota_can_still_shrink_and_delete() {
+    let (server, user, app) = setup(|_| {}).await;
+    let file = user.at("/pub/a");
+    app.put(&file, noise(100_000)).expect(201).await;
+    let server = server.restart(|config| config.limits.quota = 10).await;
+    let app = server.with_bearer(app.bearer.as_ref().unwrap());
+    app.put(&file, chunked(&noise(90_000))).expect(201).await;
+    app.put(&file, noise(500)).expect(201).await;
+    app.put(&file, noise(501)).refused(507, "quota_exceeded").await;
+    app.delete(&file).expect(204).await;
+}
+
+#[tokio::test]
+async fn a_full_list_of_grants_never_locks_the_manager_out() {
+    let (_server, user, app) = setup(|config| config.limits.max_grants = 2).await;
+    user.app("").await;
+    user.approve("").exchange().refused(409, "limit_reached").await;
+    let manager = user.manager().await;
+    manager.revoke(&app.id).await;
+    manager.delete("/v1/session").expect(204).await;
+    user.app("").await;
+}
+
+#[tokio::test]
+async fn revocations_on_record_are_bounded() {
+    let (_server, user, mut app) = setup(|config| config.limits.max_grants = 1).await;
+    for _ in 0..9 {
+        app.delete("/v1/session").expect(204).await;
+        app = user.app("").await;
+    }
+    app.delete("/v1/session").expect(204).await;
+    user.approve("").exchange().refused(409, "limit_reached").await;
+}
+
+#[tokio::test]
+async fn a_user_s_rate_spares_other_users_link_holders_and_the_manager() {
+    let (server, user, app) = setup(|config| config.limits.user_rate = "3/1m".parse().unwrap()).await;
+    let manager = user.manager().await;
+    let share: serde_json::Value =
+        manager.post("/v1/shares", json!({ "path": "/priv/a/", "kind": "read" })).read().await;
+    assert_eq!(
+        race((0..5).map(|_| server.get(&user.at("/priv/a/b")).query("share", &share["secret"]))).await,
+        split(0, 5, "not_found")
+    );
+    assert_eq!(race((0..5).map(|_| app.put(&user.at("/pub/a"), ""))).await, split(3, 2, "rate_limited"));
+    let refusal = app.get("/v1/session").expect(429).await;
+    assert_eq!(
+        ["retry-after", "ratelimit-limit", "ratelimit-remaining"].map(|name| refusal.header(name)),
+        ["20", "3", "0"]
+    );
+    manager.get("/v1/grants").expect(200).await;
+    server.user().await.app("").await.get("/v1/session").expect(200).await;
+    server.clock.advance(Duration::from_secs(20));
+    app.get("/v1/session").expect(200).await;
+}
+
+#[tokio::test]
+async fn sign_up_attempts_are_limited_for_each_address() {
+    let server = Server::with(|config| config.limits.signup_rate = "2/1h".parse().unwrap()).await;
+    assert_eq!(
+        race((0..3).map(|_| server.sign_up(&SecretKey::generate(), None))).await,
+        split(2, 1, "rate_limited")
+    );
+}
+
+#[tokio::test]
+async fn bandwidth_is_limited_in_both_directions_when_set() {
+    let rate = "1000/1m".parse().ok();
+    let (server, user, app) =
+        setup(|config| (config.limits.read_rate, config.limits.write_rate) = (rate, rate)).await;
+    let file = user.at("/pub/a");
+    app.put(&file, noise(600)).expect(201).await;
+    app.put(&file, noise(600)).refused(429, "rate_limited").await;
+    server.get(&file).expect(200).await;
+    server.get(&file).refused(429, "rate_limited").await;
+    server.call("HEAD", &file).expect(200).await;
+    app.get(&file).expect(200).await;
+    server.clock.advance(Duration::from_secs(60));
+    server.get(&file).expect(200).await;
+}
+
+#[tokio::test]
+async fn streams_are_bounded_and_freed_on_disconnect() {
+    let (server, user, app) =
+        setup(|config| (config.limits.max_streams, config.limits.max_streams_per_user) = (2, 1)).await;
+    let route = user.log("/stream");
+    let first = app.get(&route).events().await;
+    app.get(&route).refused(429, "rate_limited").await;
+    let _second = server.get(&route).events().await;
+    server.user().await.app("").await.get(&route).refused(503, "unavailable").await;
+    drop(first);
+    let freed = async {
+        while app.get(&route).open().await.status() != 200 {
+            tokio::time::sleep(Duration::from_millis(5)).await
+        }
+    };
+    tokio::time::timeout(crate::wire::PATIENCE, freed).await.unwrap();
+}

@@ -1,0 +1,14 @@
+//! The homeserver through real sockets, with a clock that the tests move.
+
+mod accounts;
+mod devices;
+mod events;
+mod files;
+mod folders;
+mod harness;
+mod limits;
+mod model;
+mod process;
+mod sessions;
+mod sharing;
+mod wire;
