@@ -13,6 +13,7 @@ mod retry;
 mod saved;
 mod session;
 mod sign_in;
+pub mod signer;
 mod storage;
 
 pub use app_key::AppKey;

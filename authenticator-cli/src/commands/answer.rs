@@ -1,0 +1,175 @@
+//! Approving and denying links.
+
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Result, bail, ensure};
+use keystead_sdk::{
+    Capabilities,
+    protocol::api::GrantInfo,
+    signer::{self, Answered, Delivery, Link, Review},
+};
+use zeroize::Zeroizing;
+
+use crate::{
+    context::{self, Context},
+    input,
+    prompt::Prompt,
+    screenshot,
+    terminal::{Terminal, print_once, say_block},
+};
+
+/// How long to wait for the app to collect an answer, and for a list that only adds to the prompt.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub(crate) struct LinkSource {
+    /// The link, in quotes. Without it, or as "-", it is read from standard input
+    link: Option<String>,
+    /// Read the link from a QR code in a PNG or JPEG screenshot
+    #[arg(long, value_name = "FILE", conflicts_with = "link")]
+    image: Option<PathBuf>,
+}
+
+impl LinkSource {
+    pub(crate) async fn read(self) -> Result<Zeroizing<String>> {
+        let link = match (self.image, self.link.filter(|link| link != "-")) {
+            (Some(image), _) => screenshot::find_link(&image)?.into(),
+            (_, Some(link)) => link.into(),
+            (None, None) => match Terminal::open().filter(|_| io::stdin().is_terminal()) {
+                Some(terminal) => {
+                    let pasted = terminal.ask("Paste the link: ").await?;
+                    terminal.discard_typed();
+                    pasted.into()
+                }
+                None => input::read_stdin()?,
+            },
+        };
+        ensure!(
+            !link.is_empty(),
+            "there is no link; give it as an argument, on standard input or with --image"
+        );
+        Ok(link)
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Approve {
+    #[command(flatten)]
+    link: LinkSource,
+    /// Approve without asking
+    #[arg(long, short)]
+    yes: bool,
+    /// Give only these capabilities, which must be within those asked for
+    #[arg(long)]
+    caps: Option<Capabilities>,
+    /// How long it lasts, such as 12h or 30d [default: 90d; for a device, 1y]
+    #[arg(long = "for", value_name = "TIME", value_parser = input::parse_lifetime)]
+    lifetime: Option<Duration>,
+    /// Do not let the app act as you at other services
+    #[arg(long)]
+    no_services: bool,
+    /// Expect a link from `keystead device join`; with --yes, certify that device without asking
+    #[arg(long)]
+    device: bool,
+    /// Let the device manage the account too
+    #[arg(long)]
+    manage: bool,
+}
+
+impl Approve {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
+        let text = self.link.read().await?;
+        let link: Link = text.parse()?;
+        link.check(SystemTime::now().into())?;
+        ensure!(link.is_device() || !self.device, "--device was given, but this link is not from a device");
+
+        let user = context.unlock()?;
+        let mut review = user.authenticator.review(&text).await?;
+        if let Some(capabilities) = &self.caps {
+            review.narrow(capabilities)?;
+        }
+        if let Some(lifetime) = self.lifetime {
+            review.set_lifetime(lifetime)?;
+        }
+        if self.no_services {
+            review.withhold_services();
+        }
+        if self.manage {
+            review.allow_managing()?;
+        }
+        review.check_terms()?;
+
+        let prompt =
+            Prompt::new(&review, &user.identity.name.to_string(), live_grants(&review).await.as_deref());
+        if self.yes && link.is_device() == self.device {
+            say_block(&prompt.render(false));
+        } else if !ask(&prompt, &review).await? {
+            if matches!(link, Link::Keystead(_)) {
+                review.deny().await?;
+            }
+            bail!("denied: nothing was granted");
+        }
+
+        if review.signup_offer().is_some() {
+            let home = review.accept_signup_offer().await?;
+            context.settle(&user, review.authenticator()).await?;
+            say!("Your homeserver is now {}", home.url);
+        }
+        let answered = review.approve().await?;
+        if let Some(code) = answered.typed_code() {
+            say!("Type this code into the app, and tell it to nobody. You have one try.");
+            print_once("code", code.expose())?;
+        }
+        match link {
+            Link::PubkySignup(_) => Ok(()),
+            _ => report("Approved", if link.is_device() { "device" } else { "app" }, &answered).await,
+        }
+    }
+}
+
+/// The grants that a new one might share files with, unless they cannot be listed just now.
+async fn live_grants(review: &Review) -> Option<Vec<GrantInfo>> {
+    if review.terms().capabilities.is_empty() || review.signup_offer().is_some() || review.link().is_device()
+    {
+        return Some(Vec::new());
+    }
+    let list = context::manage(review.authenticator(), Capabilities::default(), async |it| it.grants().await);
+    tokio::time::timeout(PATIENCE, list).await.ok()?.ok()
+}
+
+/// Shows the prompt where the answer is typed, and closes it if the request ends meanwhile.
+async fn ask(prompt: &Prompt, review: &Review) -> Result<bool> {
+    let is_device = review.link().is_device();
+    let Some(terminal) = Terminal::open() else {
+        say_block(&prompt.render(false));
+        let flags = if is_device { "--yes --device" } else { "--yes" };
+        bail!("there is no terminal to ask on, so nothing was granted; to approve this, pass {flags}");
+    };
+    terminal.show(&prompt.render(Terminal::is_styled()))?;
+    tokio::select! {
+        approved = terminal.confirm(if is_device { "Certify this device?" } else { "Approve?" }) => approved,
+        reason = review.closed() => {
+            terminal.discard_typed();
+            terminal.show("\n")?;
+            Err(reason.into())
+        }
+    }
+}
+
+pub(crate) async fn deny(context: &Context, source: LinkSource) -> Result<()> {
+    let link: Link = source.read().await?.parse()?;
+    let home = context.home()?;
+    report("Denied", "app", &signer::deny(&context.client, home.as_ref(), &link).await?).await
+}
+
+async fn report(verdict: &str, asker: &str, answered: &Answered) -> Result<()> {
+    match answered.delivery(PATIENCE).await? {
+        Delivery::Collected => say!("{verdict}. The {asker} collected the answer."),
+        _ => say!("{verdict}. The {asker} has not collected the answer yet; it has about three minutes."),
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! Credentials to hand to something else: machine tokens, service JWTs and tickets.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use keystead_sdk::{
+    Capabilities, StoragePath,
+    protocol::{Action, Domain, api::TokenRequest, text},
+    signer::Terms,
+};
+
+use crate::{
+    context::{self, Context, signed_in},
+    input::parse_lifetime,
+    place::least_access,
+    terminal::print_once,
+};
+
+/// A service sees the mandate behind a JWT, so that lasts little longer than the longest JWT.
+const MANDATE_LIFE: Duration = Duration::from_secs(600);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Token {
+    /// Print a new machine token for scripts and CI. List and revoke it like any session
+    Create {
+        /// What to call it in `keystead sessions`
+        #[arg(long)]
+        name: String,
+        /// What it allows, such as /pub/site/:rw
+        #[arg(long)]
+        caps: Capabilities,
+        /// How long it lasts [default: 30d]
+        #[arg(long = "for", value_name = "TIME", value_parser = parse_lifetime)]
+        lifetime: Option<Duration>,
+    },
+    /// Print a short-lived JWT that shows a service who you are
+    Service {
+        /// The service's domain
+        domain: Domain,
+        /// The one method that it is good for
+        #[arg(long)]
+        method: Option<String>,
+        /// How long it lasts, 5m at most
+        #[arg(long = "for", value_name = "TIME", value_parser = parse_lifetime, default_value = "60s")]
+        lifetime: Duration,
+    },
+    /// Print a URL that opens one of your private files, or a stream of events, for the next minute
+    Ticket {
+        /// The file, or with --events any path
+        path: StoragePath,
+        /// Open the live events under the path
+        #[arg(long)]
+        events: bool,
+        /// How long what it opened may stay open
+        #[arg(long = "for", value_name = "TIME", value_parser = parse_lifetime, default_value = "10m")]
+        lifetime: Duration,
+    },
+}
+
+impl Token {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
+        let authenticator = context.authenticator()?;
+        match self {
+            Self::Create { name, caps, lifetime } => {
+                let mut request = TokenRequest::new(text::trim(&name).to_owned(), caps.clone());
+                request.lifetime = lifetime.map(|lifetime| lifetime.as_secs());
+                let made =
+                    context::manage(&authenticator, caps, async |it| it.create_token(&request).await).await?;
+                say!(
+                    "The token {} lasts until {}. It is shown only now.",
+                    made.grant.id,
+                    made.grant.expires_at
+                );
+                print_once("token", made.token.expose())
+            }
+            Self::Service { domain, method, lifetime } => {
+                let mut terms = Terms::new(Capabilities::default(), MANDATE_LIFE);
+                terms.services.push(domain.clone());
+                let session = authenticator.sign_in_on(&terms).await?;
+                let mut request = session.service_token(domain).expires_in(lifetime);
+                if let Some(method) = method {
+                    request = request.method(method);
+                }
+                print_once("token", signed_in(&session, async { Ok(request.await?) }).await?.token.expose())
+            }
+            Self::Ticket { path, events, lifetime } => {
+                // A ticket ends with its session, so this one is left to expire.
+                let terms = Terms::new(least_access(&path, Action::Read, false)?, lifetime);
+                let storage = authenticator.sign_in_on(&terms).await?.storage();
+                let url = if events {
+                    storage.events_ticket(&path).await
+                } else {
+                    storage.file_ticket(&path).await
+                };
+                print_once("ticket", url?.expose())
+            }
+        }
+    }
+}

@@ -1,1 +1,0 @@
-//! Keystead's command-line authenticator.
