@@ -59,8 +59,9 @@ async fn greeting(server: &Homeserver) -> anyhow::Result<String> {
         _ => String::new(),
     };
     Ok(format!(
-        "listening on http://{}\npublic key   {}\nrelay        {url}/inbox\n{invitation}",
+        "listening on http://{}\npublic key   {}\nrelay        {url}/inbox\n{}{invitation}",
         server.address(),
-        app.public_key
+        app.public_key,
+        server.pubky
     ))
 }

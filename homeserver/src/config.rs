@@ -6,6 +6,8 @@ use keystead_edge::{Clock, EdgeSettings, Rate, config, parse_duration, parse_siz
 use keystead_protocol::{ServerUrl, api::SignupPolicy};
 use keystead_relay::RelaySettings;
 
+use crate::PubkySettings;
+
 /// How a homeserver runs.
 #[derive(Clone, Debug, clap::Args)]
 #[command(about = None, long_about = None)]
@@ -45,6 +47,10 @@ pub struct Config {
     /// Limits on accounts.
     #[command(flatten, next_help_heading = "Accounts")]
     pub limits: Limits,
+
+    /// Discovery, Pubky TLS and the testnet.
+    #[command(flatten, next_help_heading = "Pubky")]
+    pub pubky: PubkySettings,
 
     /// Limits of the built-in relay.
     #[command(flatten, next_help_heading = "Relay")]

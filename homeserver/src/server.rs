@@ -15,6 +15,7 @@ use tokio_util::{sync::DropGuard, task::TaskTracker};
 use crate::{
     Config,
     app::App,
+    pubky::Network,
     routes,
     rules::invites::{self, InviteCode},
     store::{DataFolder, Store, records::Invite},
@@ -31,6 +32,7 @@ pub struct Homeserver {
     app: Arc<App>,
     address: SocketAddr,
     url: ServerUrl,
+    pub(crate) pubky: Network,
     closed: JoinHandle<()>,
     running: DropGuard,
 }
@@ -41,7 +43,8 @@ impl Homeserver {
         Self::launch(config).await.map_err(ServerError)
     }
 
-    async fn launch(config: Config) -> anyhow::Result<Self> {
+    async fn launch(mut config: Config) -> anyhow::Result<Self> {
+        let mut pubky = Network::prepare(&mut config)?;
         let folder = DataFolder::open(&config.data_dir)?;
         let listener = keystead_edge::bind(config.listen)?;
         let address = listener.local_addr()?;
@@ -64,6 +67,7 @@ impl Homeserver {
 
         let tasks = TaskTracker::new();
         tasks.spawn(upkeep::run(app.clone()));
+        pubky.start(&app, &url, &edge, [router.clone(), relay.router()], &tasks).await?;
         let shutdown = shutdown.clone();
         tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
         tasks.close();
@@ -75,7 +79,7 @@ impl Homeserver {
             stopping.store.close().await;
             drop(folder);
         });
-        Ok(Self { app, address, url, closed, running })
+        Ok(Self { app, address, url, pubky, closed, running })
     }
 
     /// The address that it listens on.
@@ -86,6 +90,11 @@ impl Homeserver {
     /// Its URL. The relay's inboxes are at `/inbox` below it.
     pub fn url(&self) -> &ServerUrl {
         &self.url
+    }
+
+    /// On a testnet, the URL of its pkarr relay.
+    pub fn pkarr_relay_url(&self) -> Option<&ServerUrl> {
+        self.pubky.pkarr_relay.as_ref()
     }
 
     /// Its key.
@@ -116,7 +125,7 @@ impl Homeserver {
     }
 }
 
-fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
+pub(crate) fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }

@@ -22,19 +22,20 @@ use std::sync::Arc;
 
 use axum::{
     Router,
+    middleware::from_fn_with_state,
     response::Response,
     routing::{any, delete, get, post},
 };
 use keystead_edge::Problem;
 
-use crate::{app::App, error::Error};
+use crate::{app::App, error::Error, pubky};
 
 pub(crate) type State = axum::extract::State<Arc<App>>;
 pub(crate) type Reply<T = Response> = Result<T, Problem>;
 
 pub(crate) fn router(app: &Arc<App>) -> Router {
     Router::new()
-        .route("/", get(home::page))
+        .route("/", get(home::page).layer(from_fn_with_state(app.clone(), pubky::or_site)))
         .route("/info", get(home::info))
         .route("/.well-known/jwks.json", get(sharing::jwks))
         .route("/storage/{*address}", any(storage::by_path))
@@ -61,7 +62,8 @@ pub(crate) fn router(app: &Arc<App>) -> Router {
         .route("/v1/shares", get(sharing::list_shares).post(sharing::create_share))
         .route("/v1/members", get(sharing::list_members).post(sharing::add_member))
         .route("/v1/members/{key}", delete(sharing::remove_member))
+        .merge(pubky::routes())
         .method_not_allowed_fallback(async || Problem::from(Error::MethodNotAllowed))
-        .fallback(async || Problem::from(Error::NotFound("route")))
+        .fallback(pubky::fallback)
         .with_state(app.clone())
 }

@@ -25,6 +25,7 @@ use super::{
 use crate::{
     app::App,
     error::{Error, Result},
+    pubky,
     rules::{
         access::{Address, Credential},
         files,
@@ -71,6 +72,8 @@ pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) ->
             app.store.write(move |tx| files::delete(tx, &credential, &address, &conditions)).await?;
             Ok(StatusCode::NO_CONTENT.into_response())
         }
+        _ if parts.method == "LOCK" => pubky::locks::lock(app, credential, address, &parts, body).await,
+        _ if parts.method == "UNLOCK" => pubky::locks::unlock(app, credential, address, &parts).await,
         _ => {
             let allowed = HeaderValue::from_static("GET, HEAD, PUT, DELETE, LOCK, UNLOCK");
             Err(Problem::from(Error::MethodNotAllowed).with_header(header::ALLOW, allowed))

@@ -194,7 +194,6 @@ pub(crate) struct GrantKeeper(Manager);
 
 impl GrantKeeper {
     /// For Pubky's routes, where a Pubky credential for `/:rw` is root. A native one is not.
-    #[allow(dead_code)]
     pub(crate) fn by_pubky_rules(tx: &Tx<'_>, credential: &Credential) -> Result<Self> {
         let is_pubky = |kind: GrantKind| matches!(kind, GrantKind::PubkyGrant | GrantKind::PubkyCookie);
         Manager::admit(tx, credential, |grant| {

@@ -10,7 +10,7 @@ use crate::{
     },
 };
 
-const CROCKFORD: &[u8; 32] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
+pub(crate) const CROCKFORD: &[u8; 32] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
 
 /// `XXXX-XXXX-XXXX` in Crockford's base32.
 #[derive(Clone, Debug)]

@@ -63,7 +63,6 @@ pub(crate) fn mark_busy(
     edit(tx, credential, address, token, |lock| lock.busy_until = until)
 }
 
-#[allow(dead_code)]
 pub(crate) fn acquire(
     tx: &mut Tx<'_>,
     credential: &Credential,
@@ -86,7 +85,6 @@ pub(crate) fn acquire(
     tx.put(address.key(), &Lock { token, expires_at: expiry(tx, life), busy_until: Timestamp::default() })
 }
 
-#[allow(dead_code)]
 pub(crate) fn refresh(
     tx: &mut Tx<'_>,
     credential: &Credential,
@@ -99,7 +97,6 @@ pub(crate) fn refresh(
 }
 
 /// Fails with [`Error::PreconditionFailed`] if `token` is not the live lock's.
-#[allow(dead_code)]
 pub(crate) fn release(
     tx: &mut Tx<'_>,
     credential: &Credential,

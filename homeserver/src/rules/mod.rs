@@ -14,6 +14,7 @@ pub(crate) mod listing;
 pub(crate) mod locks;
 pub(crate) mod members;
 pub(crate) mod nonces;
+pub(crate) mod pubky;
 pub(crate) mod services;
 pub(crate) mod sessions;
 pub(crate) mod shares;

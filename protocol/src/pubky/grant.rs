@@ -187,6 +187,8 @@ pub struct Logout {
     pub id: GrantId,
     /// The key that the stored grant must have.
     pub client_key: PublicKey,
+    /// When the grant ends.
+    pub expires_at: Timestamp,
     /// What must never be accepted twice.
     pub nonce: Nonce,
 }
@@ -244,8 +246,8 @@ impl GrantProof {
     /// The check before a grant is ended at its app's request.
     pub fn verify_logout(&self, audience: &PublicKey, now: Timestamp) -> Result<Logout, VerifyError> {
         let (grant, nonce) = self.check_possession(audience, now)?;
-        let GrantClaims { user, id, client_key, .. } = grant.0.claims;
-        Ok(Logout { owner: user, id, client_key, nonce })
+        let GrantClaims { user, id, client_key, expires_at, .. } = grant.0.claims;
+        Ok(Logout { owner: user, id, client_key, expires_at, nonce })
     }
 
     fn check_possession(

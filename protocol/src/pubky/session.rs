@@ -66,7 +66,7 @@ pub struct GrantSession {
     pub token_expires_at: u64,
     /// When the grant ends.
     pub grant_expires_at: u64,
-    /// When the bearer was made.
+    /// When the session began.
     pub created_at: u64,
 }
 

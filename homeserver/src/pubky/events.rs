@@ -1,0 +1,153 @@
+//! Pubky's two views of the event log: everyone's public changes as pages, and chosen users' as a stream.
+
+use std::{collections::BTreeMap, num::NonZeroU16};
+
+use axum::http::request::Parts;
+use keystead_protocol::{
+    MAX_CAPABILITIES, PublicKey, StoragePath,
+    api::{Event, EventKind, EventPage},
+};
+
+use crate::{
+    error::{Error, Result},
+    routes::{
+        Reply, State,
+        credential::{bearer, with_cookie},
+        extract::{Query, uncached},
+        follow::{self, Next, Source},
+        throttle::Meter,
+    },
+    rules::{self, access::Credential, accounts, events::Filter},
+    store::{Topic, Tx},
+};
+
+const MAX_USERS: usize = 50;
+
+/// About how many events one write to a stream holds, shared out among its users.
+const CHUNK_EVENTS: usize = 400;
+
+pub(super) async fn feed(app: State, parts: Parts) -> Reply {
+    let query = Query::of(&parts.uri);
+    let after = query.parsed("cursor")?.unwrap_or(0);
+    let events = app.store.read(|tx| rules::pubky::public_events(tx, after, query.lenient_limit()))?;
+    let mut lines: Vec<String> =
+        events.iter().map(|event| format!("{} pubky://{}{}", verb(event), event.owner, event.path)).collect();
+    lines.extend(events.last().map(|last| format!("cursor: {}", last.cursor)));
+    Ok(uncached("text/plain; charset=utf-8", lines.join("\n")))
+}
+
+pub(super) async fn stream(app: State, parts: Parts) -> Reply {
+    let mut merger = Merger::parse(Query::of(&parts.uri))?;
+    let users: Vec<PublicKey> = merger.cursors.keys().copied().collect();
+    let mut credential = bearer(&parts.headers);
+    if let [user] = &users[..] {
+        credential = with_cookie(credential, &parts.headers, user);
+    }
+    let meter = Meter::admit(&app, &parts, &credential).await?;
+    app.store.read(|tx| {
+        users.iter().try_for_each(|user| accounts::load(tx, user).map(drop))?;
+        // Pubky's clients replace their bearer every hour and expect the stream to go on.
+        if merger.paths.iter().any(StoragePath::is_private) {
+            merger.credential = credential.for_transfer(tx)?;
+        }
+        Ok(())
+    })?;
+    let topics = users.iter().flat_map(|user| [Topic::Events(*user), Topic::Authority(*user)]).collect();
+    Ok(follow::respond(&app, &meter, topics, String::new(), merger)?)
+}
+
+/// Reads several users' logs as one, in cursor order.
+struct Merger {
+    credential: Credential,
+    /// For each user, the cursor to go on after.
+    cursors: BTreeMap<PublicKey, Option<u64>>,
+    paths: Vec<StoragePath>,
+    left: usize,
+    live: bool,
+    reverse: bool,
+}
+
+impl Merger {
+    fn parse(query: Query<'_>) -> Result<Self> {
+        let parse_user = |text: &str| -> Result<(PublicKey, Option<u64>)> {
+            let (user, cursor) =
+                text.split_once(':').map_or((text, None), |(user, at)| (user, Some(at.parse())));
+            let cursor =
+                cursor.transpose().map_err(|_| Error::malformed("user: expected KEY or KEY:CURSOR"))?;
+            Ok((user.parse()?, cursor))
+        };
+        let cursors: BTreeMap<_, _> =
+            query.all("user").map(|user| parse_user(&user)).collect::<Result<_>>()?;
+        let mut paths: Vec<StoragePath> = (query.all("path").filter(|path| !path.is_empty()))
+            .map(|path| StoragePath::root().join(path.strip_prefix('/').unwrap_or(&path)))
+            .collect::<Result<_, _>>()?;
+        if paths.is_empty() {
+            paths.push("/pub/".parse()?);
+        }
+        let (live, reverse) = (query.flag("live")?, query.flag("reverse")?);
+        if !(1..=MAX_USERS).contains(&cursors.len()) || paths.len() > MAX_CAPABILITIES {
+            return Err(Error::malformed("give user 1 to 50 times, and path 64 times at most"));
+        }
+        if live && reverse {
+            return Err(Error::malformed("a stream cannot be both live and reversed"));
+        }
+        let left = query.parsed::<NonZeroU16>("limit")?.map_or(usize::MAX, |limit| limit.get().into());
+        Ok(Self { credential: Credential::default(), cursors, paths, left, live, reverse })
+    }
+
+    /// A cursor's place in the order of sending.
+    fn rank(&self, cursor: u64) -> u64 {
+        if self.reverse { u64::MAX - cursor } else { cursor }
+    }
+}
+
+impl Source for Merger {
+    fn read(&mut self, tx: &Tx<'_>, out: &mut String) -> Result<Next> {
+        let share = CHUNK_EVENTS / self.cursors.len();
+        let read = |(user, after): (&PublicKey, &Option<u64>)| {
+            Filter::new(tx, &self.credential, user, &self.paths)?.scan(tx, *after, share, self.reverse)
+        };
+        let pages: Vec<EventPage> = self.cursors.iter().map(read).collect::<Result<_>>()?;
+        // Past the point where one user's page stopped short, that user may have an earlier event.
+        let horizon = pages.iter().filter(|page| page.more).map(|page| self.rank(page.cursor)).min();
+        let is_due = |event: &&Event| horizon.is_none_or(|horizon| self.rank(event.cursor) <= horizon);
+        let mut due: Vec<&Event> = pages.iter().flat_map(|page| &page.items).filter(is_due).collect();
+        due.sort_by_key(|event| self.rank(event.cursor));
+        due.truncate(self.left);
+        due.iter().for_each(|event| write_event(out, event));
+
+        let resume = |page: &EventPage| match page.items.iter().find(|event| !is_due(event)) {
+            Some(held) if self.reverse => held.cursor + 1,
+            Some(held) => held.cursor - 1,
+            None => page.cursor,
+        };
+        let resumed: Vec<u64> = pages.iter().map(resume).collect();
+        self.cursors.values_mut().zip(resumed).for_each(|(cursor, resumed)| *cursor = Some(resumed));
+        self.left -= due.len();
+        Ok(match horizon {
+            _ if self.left == 0 => Next::End,
+            Some(_) => Next::Read,
+            None if self.live => Next::Wait,
+            None => Next::End,
+        })
+    }
+
+    /// Pubky's stream has no way to say why it ends.
+    fn farewell(&self, _: Error) -> String {
+        String::new()
+    }
+}
+
+fn verb(event: &Event) -> &'static str {
+    if event.kind == EventKind::Delete { "DEL" } else { "PUT" }
+}
+
+/// Appends `event` as Pubky's server-sent event.
+pub(crate) fn write_event(out: &mut String, event: &Event) {
+    let Event { owner, path, cursor, .. } = event;
+    *out += &format!("event: {}\ndata: pubky://{owner}{path}\ndata: cursor: {cursor}\n", verb(event));
+    if let Some(etag) = &event.etag {
+        out.extend(["data: content_hash: ", etag.trim_matches('"'), "\n"]);
+    }
+    out.push('\n');
+}
