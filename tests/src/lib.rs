@@ -4,12 +4,14 @@
 
 mod authenticator;
 mod binaries;
+mod nginx;
 mod process;
 mod proxy;
 mod servers;
 
 pub use authenticator::{Authenticator, PASSPHRASE};
 pub use binaries::{binary, command};
+pub use nginx::{Nginx, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
 pub use servers::{Server, homeserver_config};
