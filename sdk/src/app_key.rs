@@ -3,7 +3,8 @@
 use std::fmt::Display;
 
 use keystead_protocol::{
-    Manifest, ManifestKey, PublicKey, Request, SecretKey, SecretText, SignError, Signature, Signer,
+    Manifest, ManifestKey, PublicKey, Request, RequestKind, SecretKey, SecretText, SignError, Signature,
+    Signer,
 };
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +60,10 @@ impl AppKey {
     /// goes beyond `manifest`.
     pub fn sign_link(&self, link: &str, manifest: &Manifest) -> Result<String> {
         let mut request: Request = link.parse()?;
+        // A manifest says nothing of devices, and the prompt must never lend one the app's name.
+        if request.kind == RequestKind::Device {
+            return Err(Error::invalid_input("an app does not sign a device's link"));
+        }
         request.sign(self)?;
         manifest.verify(&request).map_err(Error::invalid_input)?;
         Ok(request.to_link()?)

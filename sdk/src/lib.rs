@@ -1,4 +1,4 @@
-//! Sign users in to Keystead with a QR code, then read and write their files.
+#![doc = include_str!("../README.md")]
 
 mod app_key;
 mod ask;

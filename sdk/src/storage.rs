@@ -151,7 +151,7 @@ impl Storage {
     async fn send(&self, call: Call, path: &StoragePath, action: Action) -> Result<Reply> {
         let session = match &self.access {
             Access::Anyone => return call.send().await,
-            Access::Link(secret) => return call.query("share", secret.expose()).send().await,
+            Access::Link(secret) => return sharing::send(call, secret, path, action).await,
             Access::Session(session) => session,
         };
         session.send(call).await.map_err(|error| {

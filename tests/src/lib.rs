@@ -15,3 +15,8 @@ pub use nginx::{Nginx, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
 pub use servers::{Server, homeserver_config};
+
+/// Compiles the examples in the SDK's guide.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sdk.md")]
+struct SdkGuide;

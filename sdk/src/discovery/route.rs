@@ -214,11 +214,11 @@ mod tests {
     #[tokio::test]
     async fn published_addresses_are_guarded() {
         let key = SecretKey::generate().public_key();
-        let endpoints = || {
-            let direct = Endpoint::Direct(key, vec!["127.0.0.1:1".parse().unwrap()]);
-            vec![direct, Endpoint::Domain("http://localhost:1".parse().unwrap())]
-        };
-        let refusal = Client::new().choose(key, endpoints(), Reach::Public).await.err().unwrap();
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let domain = format!("http://localhost:{}", address.port()).parse().unwrap();
+        let endpoints = vec![Endpoint::Direct(key, vec![address]), Endpoint::Domain(domain)];
+        let refusal = Client::new().choose(key, endpoints, Reach::Public).await.err().unwrap();
         assert_eq!(refusal.kind(), ErrorKind::UnsafeUrl);
     }
 }

@@ -23,6 +23,10 @@ use crate::{
 /// The slowest link that a write from memory waits for, in bytes a second.
 const SLOWEST_UPLOAD: u64 = 8 << 10;
 
+/// A server that refuses a body this large hangs up rather than read it, perhaps without saying so. Were
+/// that connection reused, the next call would fail for no reason of its own.
+const LARGE_BODY: usize = 256 << 10;
+
 /// How long the homeserver may take to sync a streamed file after its last byte.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -87,6 +91,9 @@ impl Put {
         if let Some((name, value)) = &self.condition {
             storage.require_native("conditional writes").await?;
             call = call.header(name, value);
+        }
+        if !matches!(&body, Body::Bytes(bytes) if bytes.len() <= LARGE_BODY) {
+            call = call.header("connection", "close");
         }
         match body {
             Body::Bytes(bytes) => {

@@ -10,7 +10,11 @@ use keystead_protocol::{
 use url::Url;
 
 use super::{Access, Storage, file};
-use crate::{Client, Error, ErrorKind, Result, guard::Reach, http::Method};
+use crate::{
+    Client, Error, ErrorKind, Result,
+    guard::Reach,
+    http::{Call, Method, Reply},
+};
 
 /// The URL that `keystead share create` prints: an invite to one shared folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,6 +86,26 @@ impl Client {
         let server = self.server(&link.homeserver, Reach::Public);
         Storage { server, owner: link.owner, access: Access::Link(link.secret.clone()) }
     }
+}
+
+/// Sends `call`, which does `action` to `path`, with a share link's `secret`.
+pub(super) async fn send(
+    call: Call,
+    secret: &SecretText,
+    path: &StoragePath,
+    action: Action,
+) -> Result<Reply> {
+    if action != Action::Read {
+        let refusal = Error::new(ErrorKind::MissingCapability, "a link only reads");
+        return Err(refusal.lacking(&format!("{path}:w")));
+    }
+    call.query("share", secret.expose()).send().await.map_err(|error| match error.status() {
+        Some(401) => error.reworded(
+            ErrorKind::SignedOut,
+            "the share link is revoked, expired, used up or only for joining",
+        ),
+        _ => error,
+    })
 }
 
 impl Storage {

@@ -1,0 +1,132 @@
+//! Renewal, saving, outages and the end of a session.
+
+use futures_util::future::join_all;
+use keystead_homeserver::Clock;
+use keystead_sdk::{Client, ErrorKind};
+use keystead_tests::{Fault, Process};
+
+use crate::world::{World, client_with, fails, now, soon};
+
+const RENEW: &str = "POST /v1/sessions/renew";
+
+#[tokio::test]
+async fn a_session_renews_once_however_many_calls_need_it() {
+    let world = World::timed().await;
+    let storage = world.session().await.storage();
+    storage.put("/priv/notes/a", "a").await.unwrap();
+    assert_eq!(world.home.count(RENEW), 0);
+    for renewals in 1..=2 {
+        world.advance(3601);
+        let reads = join_all((0..20).map(|_| storage.get("/priv/notes/a"))).await;
+        assert!(reads.into_iter().all(|read| read.unwrap() == "a"));
+        assert_eq!(world.home.count(RENEW), renewals);
+    }
+}
+
+#[tokio::test]
+async fn calls_share_one_failed_renewal() {
+    let world = World::timed().await;
+    let session = world.session().await;
+    world.advance(3601);
+    world.home.inject(RENEW, Fault::Answer(503, "busy".into()), 1);
+    let checks = join_all((0..20).map(|_| session.check())).await;
+    assert!(checks.into_iter().all(|check| check.unwrap_err().is_retryable()));
+    assert_eq!(world.home.count(RENEW), 1);
+    session.check().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_failed_early_renewal_does_not_stop_a_working_bearer() {
+    let world = World::timed().await;
+    let session = world.session().await;
+    world.advance(3500);
+    world.home.inject(RENEW, Fault::DropRequest, usize::MAX);
+    session.check().await.unwrap();
+    assert_eq!(world.home.count(RENEW), 1);
+}
+
+#[tokio::test]
+async fn an_evicted_bearer_is_replaced_unnoticed() {
+    let world = World::timed().await;
+    let session = world.session().await;
+    for _ in 0..17 {
+        world.advance(1);
+        world.client.resume_session(session.save().expose()).unwrap().check().await.unwrap();
+    }
+    session.storage().put("/priv/notes/a", "a").await.unwrap();
+    assert_eq!(world.home.count(RENEW), 18);
+}
+
+#[tokio::test]
+async fn an_outage_never_discards_a_saved_session() {
+    let mut world = World::new().await;
+    let saved = world.session().await.save();
+    world.server.kill();
+    let session = Client::new().resume_session(saved.expose()).unwrap();
+    assert!(fails(session.check().await, ErrorKind::Unavailable).is_retryable());
+    assert_eq!(session.save(), saved);
+    world.server.restart();
+    world.home.inject(RENEW, Fault::Answer(401, "<h1>a proxy's login page</h1>".into()), 1);
+    fails(session.check().await, ErrorKind::Refused);
+    session.storage().put("/pub/notes/a", "a").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_wrong_clock_is_explained_and_is_no_sign_out() {
+    let world = World::new().await;
+    let saved = world.session().await.save();
+    let session = client_with(&Clock::manual(now().as_secs() + 7200)).resume_session(saved.expose()).unwrap();
+    assert_eq!(fails(session.check().await, ErrorKind::Refused).code(), Some("clock_skew"));
+}
+
+#[tokio::test]
+async fn revoking_signing_out_and_expiry_all_read_as_signed_out() {
+    let world = World::timed().await;
+    let (revoked, left, expired) = (world.session().await, world.session().await, world.session().await);
+    world.revoke(&revoked).await;
+    assert!(!fails(revoked.storage().put("/pub/notes/a", "a").await, ErrorKind::SignedOut).is_retryable());
+    fails(revoked.storage().stat("/priv/notes/a").await, ErrorKind::SignedOut);
+    revoked.sign_out().await.unwrap();
+
+    let copy = world.client.resume_session(left.save().expose()).unwrap();
+    left.sign_out().await.unwrap();
+    fails(copy.check().await, ErrorKind::SignedOut);
+
+    expired.check().await.unwrap();
+    world.advance(90 * 24 * 3600);
+    fails(expired.check().await, ErrorKind::SignedOut);
+}
+
+const HANDED_OVER: &str = "SDK_TEST_HANDED_OVER";
+
+/// Runs itself twice more: one process finishes the sign-in, and another uses the session that it saved.
+#[tokio::test]
+async fn other_processes_resume_the_sign_in_and_the_session() {
+    if let Ok(saved) = std::env::var(HANDED_OVER) {
+        match Client::new().resume_sign_in(&saved) {
+            Ok(sign_in) => println!("\n{}", soon(sign_in.wait()).await.unwrap().save().expose()),
+            Err(_) => drop(
+                Client::new()
+                    .resume_session(&saved)
+                    .unwrap()
+                    .storage()
+                    .put("/pub/notes/a", "a")
+                    .await
+                    .unwrap(),
+            ),
+        }
+        return;
+    }
+    let hand_over = |saved: &str| {
+        let mut test = std::process::Command::new(std::env::current_exe().unwrap());
+        test.args(["other_processes_resume", "--nocapture"]).env(HANDED_OVER, saved);
+        Process::spawn(&mut test).wait().ok()
+    };
+    let world = World::new().await;
+    let sign_in = world.start();
+    world.approve(&sign_in).await;
+    let printed = hand_over(sign_in.save().expose());
+    hand_over(printed.lines().find(|line| line.starts_with("keystead-session-v1.")).unwrap());
+    let public = world.client.public_storage(world.home.url(), world.user.user()).unwrap();
+    assert_eq!(public.get("/pub/notes/a").await.unwrap(), "a");
+}
