@@ -2,6 +2,8 @@
 
 use std::error::Error;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -61,14 +63,19 @@ pub(crate) struct Paced {
     patience: Duration,
     progress: usize,
     waiting: Option<Pin<Box<Sleep>>>,
+    unread: Arc<AtomicBool>,
 }
 
 impl Paced {
-    pub(crate) fn wrap(body: Incoming, timeout: Duration) -> Body {
+    /// Also returns, unless the body is empty, a flag that stays set until it has been read to its end.
+    pub(crate) fn wrap(body: Incoming, timeout: Duration) -> (Body, Option<Arc<AtomicBool>>) {
         if body.is_end_stream() {
-            return Body::empty();
+            return (Body::empty(), None);
         }
-        Body::new(Self { body, timeout, patience: timeout, progress: 0, waiting: None })
+        let unread = Arc::new(AtomicBool::new(true));
+        let paced =
+            Self { body, timeout, patience: timeout, progress: 0, waiting: None, unread: unread.clone() };
+        (Body::new(paced), Some(unread))
     }
 }
 
@@ -86,6 +93,9 @@ impl HttpBody for Paced {
             ready!(timer.as_mut().poll(cx));
             return Poll::Ready(Some(Err(Stalled.into())));
         };
+        if frame.is_none() || this.body.is_end_stream() {
+            this.unread.store(false, Ordering::Relaxed);
+        }
         let timer = this.waiting.take();
         if let Some(Ok(frame)) = &frame {
             this.progress += frame.data_ref().map_or(0, Bytes::len);

@@ -3,10 +3,11 @@
 use std::hash::BuildHasher;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use axum::body::Body;
-use axum::http::{HeaderName, HeaderValue, Method, Request, StatusCode};
+use axum::http::{HeaderName, HeaderValue, Method, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -36,6 +37,9 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
         started: Instant::now(),
     };
     let origin = cors::origin(request.headers());
+    let (parts, body) = request.into_parts();
+    let (body, unread) = Paced::wrap(body, edge.settings.stall_timeout);
+    let mut request = Request::from_parts(parts, body);
 
     let (mut response, seat) = if public && record.method == Method::OPTIONS {
         // Never limited: a browser would report a refused preflight as a network failure.
@@ -44,7 +48,6 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
         match admit(connection, record.client).await {
             Err(problem) => (problem.into_response(), None),
             Ok((allowance, seat)) => {
-                let mut request = request.map(|body| Paced::wrap(body, edge.settings.stall_timeout));
                 request.extensions_mut().insert(record.client);
                 let mut response =
                     match AssertUnwindSafe(connection.router.clone().call(request)).catch_unwind().await {
@@ -63,6 +66,10 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
         }
     };
 
+    // The connection cannot outlive an unread body. Unless told, a client would send its next request on it.
+    if unread.is_some_and(|unread| unread.load(Ordering::Relaxed)) {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
     if public {
         cors::allow(origin, response.headers_mut());
     }
@@ -133,7 +140,8 @@ impl Record {
                 )
             };
         }
-        if response.status().is_server_error() { log!(error) } else { log!(debug) }
+        let stopping = reason.is_some_and(|reason| reason.code == "shutting_down");
+        if response.status().is_server_error() && !stopping { log!(error) } else { log!(debug) }
     }
 }
 

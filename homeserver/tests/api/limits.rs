@@ -169,3 +169,11 @@ async fn streams_are_bounded_and_freed_on_disconnect() {
     };
     tokio::time::timeout(crate::wire::PATIENCE, freed).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_refusal_that_leaves_a_body_unread_says_that_the_connection_closes() {
+    let (server, user, app) = setup(|_| {}).await;
+    assert_eq!(server.put(&user.at("/pub/a"), "unread").expect(401).await.header("connection"), "close");
+    assert_eq!(app.put(&user.at("/pub/a"), "read").expect(201).await.header("connection"), "");
+    assert_eq!(app.put(&user.at("/pub/a"), chunked(b"read")).expect(201).await.header("connection"), "");
+}
