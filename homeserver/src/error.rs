@@ -23,6 +23,8 @@ pub(crate) enum Error {
     DeviceRevoked,
     #[error("this signed message has been used before")]
     Replayed,
+    #[error("the visit is addressed to a URL that is not this homeserver's --public-url")]
+    WrongUrl,
     #[error("the session lacks the capability {}", excerpt(.needed))]
     MissingCapability { needed: String },
     #[error("the session belongs to another account")]

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CLOCK_WINDOW, Capabilities, DeviceCertificate, Domain, Grant, GrantId, GrantKind, GrantTerms, Homeserver,
-    Operation, Proof, PublicKey, SharedAccess, Signed, Timestamp, VerifyError,
+    CLOCK_WINDOW, Capabilities, DeviceCertificate, Digest, Domain, Grant, GrantId, GrantKind, GrantTerms,
+    Homeserver, Operation, Proof, PublicKey, ServerUrl, SharedAccess, Signed, Timestamp, VerifyError,
     device::{CERTIFICATE, signed_for},
     error::expect_audience,
     signed::message,
@@ -84,12 +84,20 @@ pub struct Voucher {
 message!(Voucher, "voucher", "keystead/member-voucher");
 
 impl Signed<Voucher> {
+    /// The subject of a proof that presents this voucher at `url`.
+    ///
+    /// An invite names only a URL, and any host can claim the true homeserver's key. With the URL in
+    /// the proof, such a host gains nothing by passing the visit on.
+    pub fn subject(&self, url: &ServerUrl) -> Digest {
+        Digest::of(&[self.digest().as_bytes(), url.as_str().as_bytes()].concat())
+    }
+
     /// The check at the owner's homeserver, `audience`. The grant holds what the member approved; the
     /// homeserver must still cut that down to the member's role.
     pub fn verify(
         &self,
         proof: &Signed<Proof>,
-        audience: &PublicKey,
+        audience: &Homeserver,
         now: Timestamp,
     ) -> Result<Grant, VerifyError> {
         let mandate = self.unverified().mandate.verify(now)?;
@@ -100,7 +108,13 @@ impl Signed<Voucher> {
         voucher.issued_at.check_fresh("voucher", now)?;
         let expires_at = voucher.issued_at.min(now).plus(VOUCHER_LIFE).min(mandate.expires_at);
         expires_at.check_unexpired("voucher", now)?;
-        let nonce = proof.verify(&mandate.client_key, audience, Operation::Visit, &self.digest(), now)?;
+        let nonce = proof.verify(
+            &mandate.client_key,
+            &audience.key,
+            Operation::Visit,
+            &self.subject(&audience.url),
+            now,
+        )?;
         let credential = voucher.mandate.digest();
         Ok(Grant(GrantTerms {
             owner: shared.owner,

@@ -71,6 +71,16 @@ impl ServerUrl {
         &self.0
     }
 
+    /// Whether its host is `localhost` or a loopback address.
+    pub fn is_loopback(&self) -> bool {
+        match self.0.host() {
+            Some(Host::Domain(name)) => name == "localhost",
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            None => false,
+        }
+    }
+
     /// This URL followed by `path`, which starts with `/` and is already percent-encoded.
     pub fn join(&self, path: &str) -> Url {
         let mut url = self.0.clone();

@@ -29,7 +29,7 @@ pub struct Proof {
     pub audience: PublicKey,
     /// What it is for.
     pub operation: Operation,
-    /// The digest of the AuthToken or voucher.
+    /// The AuthToken's digest, or for a visit the voucher's `subject`.
     pub subject: Digest,
     /// When it was signed.
     pub issued_at: Timestamp,

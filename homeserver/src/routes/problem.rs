@@ -20,6 +20,7 @@ impl Error {
             Self::InvalidSession => (Status::UNAUTHORIZED, "invalid_session"),
             Self::GrantRevoked => (Status::UNAUTHORIZED, "grant_revoked"),
             Self::DeviceRevoked => (Status::UNAUTHORIZED, "device_revoked"),
+            Self::WrongUrl => (Status::UNAUTHORIZED, "wrong_audience"),
             Self::Replayed => (Status::UNAUTHORIZED, "replayed"),
             Self::MissingCapability { .. } => (Status::FORBIDDEN, "missing_capability"),
             Self::WrongAccount => (Status::FORBIDDEN, "wrong_account"),

@@ -3,7 +3,7 @@
 use axum::{Extension, http::StatusCode};
 use keystead_edge::ClientAddress;
 use keystead_protocol::{
-    Operation, Proof, Receipt, Secret, SecretText, Signed,
+    Homeserver, Operation, Proof, Receipt, Secret, SecretText, Signed,
     api::{
         ExchangeRequest, RenewRequest, SessionInfo, SessionReply, SignupPolicy, SignupRequest, VisitRequest,
     },
@@ -57,7 +57,13 @@ pub(super) async fn renew(app: State, Json(body): Json<RenewRequest>) -> Reply<J
 }
 
 pub(super) async fn visit(app: State, Json(body): Json<VisitRequest>) -> Reply<Json<SessionReply>> {
-    let grant = body.voucher.verify(&body.proof, &app.public_key, app.store.now()).map_err(Error::from)?;
+    let url = body.url.ok_or_else(|| Error::malformed("url is missing"))?;
+    // Without a public URL the server is for this machine alone, under whatever loopback name.
+    if !app.config.public_url.as_ref().map_or(url.is_loopback(), |own| *own == url) {
+        return Err(Error::WrongUrl.into());
+    }
+    let audience = Homeserver { key: app.public_key, url };
+    let grant = body.voucher.verify(&body.proof, &audience, app.store.now()).map_err(Error::from)?;
     let (here, invite) =
         (app.public_key, body.invite.map(|secret| SecretText::new(text::trim(secret.expose())).digest()));
     open(&app, &body.proof, move |tx, session| members::visit(tx, &here, &grant, invite.as_ref(), session))

@@ -43,7 +43,9 @@ impl Server {
 
     async fn launch(config: Config, folder: TempDir) -> Self {
         let running = Homeserver::start(config.clone()).await.unwrap();
-        let site = Site::new(running.url().clone(), running.public_key(), config.clock.clone());
+        // The bound address rather than a public URL, so that no test can leave loopback.
+        let url = format!("http://{}", running.address()).parse().unwrap();
+        let site = Site::new(url, running.public_key(), config.clock.clone());
         Self { running, site, config, folder }
     }
 
@@ -295,8 +297,12 @@ impl App {
     }
 
     pub(crate) fn present(&self, voucher: &Signed<Voucher>, owner: &User, invite: Option<&str>) -> Call {
-        let proof = owner.site.proof(&self.approval.client, Operation::Visit, voucher.digest());
-        owner.site.post("/v1/sessions/visit", json!({ "voucher": voucher, "proof": proof, "invite": invite }))
+        let proof =
+            owner.site.proof(&self.approval.client, Operation::Visit, voucher.subject(&owner.site.url));
+        owner.site.post(
+            "/v1/sessions/visit",
+            json!({ "voucher": voucher, "proof": proof, "url": owner.site.url, "invite": invite }),
+        )
     }
 
     pub(crate) async fn knock(&self, owner: &User, invite: Option<&str>) -> Call {

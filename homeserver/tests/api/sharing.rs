@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use keystead_protocol::{MandateSubject, PublicKey, SecretKey, Signature, Signed, Voucher, text};
+use keystead_protocol::{MandateSubject, Operation, PublicKey, SecretKey, Signature, Signed, Voucher, text};
 use serde_json::{Value, json};
 
 use crate::harness::{App, DAY, Server, User, race, split};
@@ -301,4 +301,20 @@ async fn service_tokens_are_for_approved_audiences_and_their_keys_rotate_with_ov
         server.clock.advance(DAY);
     }
     assert_eq!(published, [true, true, false]);
+}
+
+#[tokio::test]
+async fn a_host_that_poses_as_the_owner_s_homeserver_cannot_pass_a_visit_on() {
+    let team = Team::new().await;
+    let (invite, _) = team.share(json!({ "kind": "join" })).await;
+    let app = team.visitor().await;
+    let (voucher, poser) = (app.voucher(&team.owner).await, "https://poser.example".parse().unwrap());
+    let proof = team.server.proof(&app.approval.client, Operation::Visit, voucher.subject(&poser));
+    for (url, code) in [(&poser, "wrong_audience"), (&team.server.url, "mismatch")] {
+        let body = json!({ "voucher": voucher, "proof": proof, "url": url, "invite": invite });
+        team.server.post("/v1/sessions/visit", body).refused(401, code).await;
+    }
+    let server = team.server.restart(|config| config.public_url = Some(poser.clone())).await;
+    let body = json!({ "voucher": voucher, "proof": proof, "url": poser, "invite": invite });
+    server.post("/v1/sessions/visit", body).expect(200).await;
 }

@@ -130,6 +130,8 @@ bodies! {
         voucher: Signed<Voucher>,
         /// The app's proof for it.
         proof: Signed<Proof>;
+        /// The URL at which the app reached this homeserver, which the proof covers.
+        url: Option<crate::ServerUrl>,
         /// The secret of an invite to redeem first.
         invite: Option<SecretText>
     }

@@ -123,8 +123,10 @@ proptest! {
         prop_assert_eq!(carried.is_some(), claim.is_live_and_within(&root));
 
         let voucher = Signed::new(Voucher { mandate, ..usual("voucher") }, &key(claim.homeserver));
-        let audience = key("owner").public_key();
-        let grant = voucher.verify(&proof(audience, Operation::Visit, voucher.digest()), &audience, NOW);
+        let url = "https://owner.example.com".parse().unwrap();
+        let audience = keystead_protocol::Homeserver { key: key("owner").public_key(), url };
+        let proof = proof(audience.key, Operation::Visit, voucher.subject(&audience.url));
+        let grant = voucher.verify(&proof, &audience, NOW);
         prop_assert_eq!(grant.is_ok(), claim.is_live_and_within(&root));
         if let Ok(grant) = grant {
             prop_assert_eq!(&grant.capabilities, &claim.capabilities);

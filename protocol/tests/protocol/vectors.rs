@@ -198,7 +198,8 @@ fn mandates() {
 #[test]
 fn vouchers() {
     hold_message::<Voucher>("voucher", |voucher, case| {
-        let grant = voucher.verify(&get(case, "proof"), &get(case, "audience"), get(case, "now"))?;
+        let audience = keystead_protocol::Homeserver { key: get(case, "audience"), url: get(case, "url") };
+        let grant = voucher.verify(&get(case, "proof"), &audience, get(case, "now"))?;
         Ok(json!({ "grant": grant.id, "expires_at": grant.expires_at }))
     });
 }
