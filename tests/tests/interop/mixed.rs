@@ -92,6 +92,7 @@ async fn an_account_can_refuse_v0_tokens() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, recovery_file::create_recovery_file(signer.keypair(), PASSPHRASE)).unwrap();
     keystead(&net, &user, &["recovery", "import", file.path().to_str().unwrap()]).await.ok();
+    keystead(&net, &user, &["signup", &net.key.z32()]).await.ok();
     let earlier = signer.signin_cookie_blocking().await.unwrap();
 
     keystead(&net, &user, &["account", "refuse-v0"]).await.ok();
