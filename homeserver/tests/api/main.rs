@@ -1,6 +1,7 @@
 //! The homeserver through real sockets, with a clock that the tests move.
 
 mod accounts;
+mod credentials;
 mod devices;
 mod events;
 mod files;
@@ -8,6 +9,7 @@ mod folders;
 mod harness;
 mod limits;
 mod model;
+mod openapi;
 mod process;
 mod sessions;
 mod sharing;

@@ -19,24 +19,42 @@ pub(crate) struct Http {
     pub(crate) url: ServerUrl,
     client: reqwest::Client,
     pub(crate) bearer: Option<String>,
+    headers: HeaderMap,
+    pub(crate) query: Vec<(&'static str, String)>,
 }
 
 impl Http {
     pub(crate) fn new(url: ServerUrl) -> Self {
         let client =
             reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap();
-        Self { url, client, bearer: None }
+        Self { url, client, bearer: None, headers: HeaderMap::new(), query: Vec::new() }
     }
 
     pub(crate) fn with_bearer(&self, bearer: &str) -> Self {
         Self { bearer: Some(bearer.to_owned()), ..self.clone() }
     }
 
+    pub(crate) fn always_header(&self, name: &'static str, value: &str) -> Self {
+        let mut http = self.clone();
+        http.headers.insert(name, value.parse().unwrap());
+        http
+    }
+
+    pub(crate) fn always_query(&self, name: &'static str, value: &str) -> Self {
+        Self { query: vec![(name, value.to_owned())], ..self.clone() }
+    }
+
     pub(crate) fn call(&self, method: &str, target: &str) -> Call {
         let request = self
             .client
             .request(Method::from_bytes(method.as_bytes()).unwrap(), format!("{}{target}", self.url));
-        Call(self.bearer.iter().fold(request, RequestBuilder::bearer_auth))
+        Call(
+            self.bearer
+                .iter()
+                .fold(request, RequestBuilder::bearer_auth)
+                .headers(self.headers.clone())
+                .query(&self.query),
+        )
     }
 
     pub(crate) fn get(&self, target: &str) -> Call {
@@ -48,7 +66,7 @@ impl Http {
     }
 
     pub(crate) fn put(&self, target: &str, body: impl Into<reqwest::Body>) -> Call {
-        Call(self.call("PUT", target).0.body(body))
+        self.call("PUT", target).body(body)
     }
 
     pub(crate) fn post(&self, target: &str, body: impl Serialize) -> Call {
@@ -100,6 +118,10 @@ pub(crate) struct Call(RequestBuilder);
 impl Call {
     pub(crate) fn header(self, name: &str, value: &str) -> Self {
         Self(self.0.header(name, value))
+    }
+
+    pub(crate) fn body(self, body: impl Into<reqwest::Body>) -> Self {
+        Self(self.0.body(body))
     }
 
     pub(crate) fn json(self, body: impl Serialize) -> Self {
