@@ -11,6 +11,7 @@ mod qr;
 mod relay;
 mod retry;
 mod saved;
+pub mod service;
 mod session;
 mod sign_in;
 pub mod signer;
