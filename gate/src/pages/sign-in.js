@@ -1,0 +1,84 @@
+const MESSAGES = {
+  waiting: "Scan this with your Keystead authenticator.",
+  scanned: "Scanned. Check that the request code matches, then approve.",
+  code_needed: "Type the six digits that your authenticator shows.",
+  approved: "Signed in.",
+  expired: "Getting a fresh QR code…",
+  denied: "The request was denied.",
+  wrong_code: "That code was wrong. Someone else may have answered the QR code.",
+  device_revoked: "That device has been revoked.",
+  not_listed: "Your key is not on this site's list. Send it to whoever runs the site:",
+  failed: "The sign-in could not be verified.",
+};
+const RETRY_MS = 3000;
+
+const element = (id) => document.getElementById(id);
+const next = (target, event) => new Promise((resolve) => target.addEventListener(event, resolve, { once: true }));
+
+/** Resolves to the gate's reply, or to `{ problem }`, with `passing` if it is worth retrying unasked. */
+async function call(route, body = {}) {
+  try {
+    const response = await fetch(`/_keystead/${route}`, { method: "POST", body: JSON.stringify(body) });
+    const reply = response.status === 204 ? {} : await response.json();
+    return response.ok ? reply : { problem: reply.detail, passing: response.status >= 429 };
+  } catch {
+    return { problem: "The site cannot be reached. Trying again…", passing: true };
+  }
+}
+
+function show(view) {
+  const scanning = view.state === "waiting" || view.state === "scanned";
+  const typing = view.state === "code_needed";
+  const message = view.problem ?? MESSAGES[view.state] ?? MESSAGES.failed;
+  if (element("status").textContent !== message) element("status").textContent = message;
+  document.body.dataset.state = view.state ?? "problem";
+  element("scan").hidden = !scanning;
+  element("typing").hidden = !typing;
+  element("ending").hidden = true;
+  element("user").hidden = !view.user;
+  element("user").textContent = view.user ?? "";
+  if (typing) element("code").focus();
+  if (scanning && element("request-code").textContent !== view.request_code) {
+    element("qr").src = `data:image/svg+xml,${encodeURIComponent(view.qr)}`;
+    element("request-code").textContent = view.request_code;
+    element("open").href = view.link;
+    element("command").textContent = `keystead approve '${view.link}'`;
+    element("copy").textContent = "Copy link";
+    element("code").value = element("hint").textContent = "";
+  }
+}
+
+/** Waits until it is time for another request: a hidden tab starts none, and a refusal needs a click. */
+async function pauseAfter(view) {
+  if (view.passing) {
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+  } else if (view.state !== "expired") {
+    element("ending").hidden = false;
+    element("again").focus();
+    await next(element("again"), "click");
+  }
+  while (document.hidden) await next(document, "visibilitychange");
+}
+
+element("copy").hidden = !navigator.clipboard;
+element("copy").addEventListener("click", async () => {
+  await navigator.clipboard.writeText(element("open").href);
+  element("copy").textContent = "Copied";
+});
+
+element("typing").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const { problem } = await call("code", { code: element("code").value });
+  element("hint").textContent = problem ?? "";
+});
+
+let view = await call("start");
+for (show(view); view.state !== "approved"; show(view)) {
+  if (view.link) {
+    view = await call("wait", { state: view.state, request_code: view.request_code });
+  } else {
+    await pauseAfter(view);
+    view = await call("start");
+  }
+}
+location.reload();

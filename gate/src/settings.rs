@@ -1,0 +1,74 @@
+//! The gate's flags, variables and file settings.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use clap::{ArgAction, builder::BoolishValueParser, value_parser};
+use keystead_edge::{EdgeSettings, Rate, parse_duration};
+use keystead_sdk::ServerUrl;
+
+use crate::site::Site;
+
+/// Puts a web app behind a QR sign-in page and a list of keys, through nginx's auth_request.
+#[derive(clap::Parser)]
+#[command(name = "keystead-gate", version)]
+pub(crate) struct Settings {
+    /// The site as browsers reach it, such as https://wiki.example.com.
+    #[arg(long, env = "KEYSTEAD_SITE", value_name = "URL")]
+    pub(crate) site: Site,
+
+    /// A relay's inbox URL that both the gate and authenticators can reach, such as https://example.com/inbox.
+    #[arg(long, env = "KEYSTEAD_RELAY", value_name = "URL")]
+    pub(crate) relay: ServerUrl,
+
+    /// File of the keys that may enter, one on each line. Edits take effect at once.
+    #[arg(long, env = "KEYSTEAD_ALLOW", value_name = "FILE")]
+    pub(crate) allow: PathBuf,
+
+    /// File of the secret that signs the headers. It is made if it is missing.
+    #[arg(long, env = "KEYSTEAD_SECRET_FILE", value_name = "FILE")]
+    pub(crate) secret_file: PathBuf,
+
+    /// Address and port to serve nginx on.
+    #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6287")]
+    pub(crate) listen: SocketAddr,
+
+    /// Whether users type a code from their authenticator, which foils an onlooker who answers the QR.
+    #[arg(long, env = "KEYSTEAD_TYPED_CODE", value_name = "on|off", default_value = "on")]
+    #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    pub(crate) typed_code: bool,
+
+    /// How long a browser stays signed in.
+    #[arg(long, env = "KEYSTEAD_SESSION_LIFE", value_name = "TIME", default_value = "12h")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) session_life: Duration,
+
+    /// How long one QR code lasts, an hour at most. The page then shows another.
+    #[arg(long, env = "KEYSTEAD_LINK_LIFE", value_name = "TIME", default_value = "5m")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) link_life: Duration,
+
+    /// How often to ask again whether a device that signed in has been revoked.
+    #[arg(long, env = "KEYSTEAD_DEVICE_CHECK_INTERVAL", value_name = "TIME", default_value = "1m")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) device_check_interval: Duration,
+
+    /// Sign-ins that may be waiting at once. Each holds two connections to the relay.
+    #[arg(long, env = "KEYSTEAD_MAX_PENDING", value_name = "COUNT", default_value = "256")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
+    pub(crate) max_pending: u16,
+
+    /// Sign-ins that one address may start.
+    #[arg(long, env = "KEYSTEAD_SIGN_IN_RATE", value_name = "RATE", default_value = "30/1m")]
+    pub(crate) sign_in_rate: Rate,
+
+    /// Let a device's homeserver be on a private network. Any visitor can then make the gate call there.
+    #[arg(long, env = "KEYSTEAD_ALLOW_PRIVATE_HOSTS")]
+    pub(crate) allow_private_hosts: bool,
+
+    #[command(flatten)]
+    pub(crate) edge: EdgeSettings,
+}
+
+fn whole_seconds(text: &str) -> Result<Duration, String> {
+    Some(parse_duration(text)?).filter(|time| time.as_secs() > 0).ok_or("expected a second or more".into())
+}
