@@ -61,6 +61,8 @@ export class Session {
   readonly #forget: (() => Promise<void>) | undefined;
   #resolveEnded!: (ending: Ending) => void;
   #refusal: unknown;
+  /** An open stream may hear of the sign-out before the call that asked for it does. */
+  #signingOut = false;
 
   /** @internal */
   constructor(grant: Grant, authorized: Send, key?: SigningKey, forget?: () => Promise<void>) {
@@ -81,7 +83,7 @@ export class Session {
       } catch (error) {
         // Only the homeserver's word ends a session, never an outage. A machine token has no renewal to try.
         const isOver = hasCode(error, "grant_revoked", "device_revoked") || (!key && hasCode(error, "invalid_session"));
-        if (isOver) await this.#end("revoked", error);
+        if (isOver) await this.#end(this.#signingOut ? "signed_out" : "revoked", error);
         throw error;
       }
     };
@@ -100,7 +102,9 @@ export class Session {
 
   /** Ends the grant, in every tab. If the homeserver cannot be reached it throws, and the session stays. */
   async signOut({ signal }: Abortable = {}): Promise<void> {
+    this.#signingOut = true;
     await fetchBytes(this.#send, "/v1/session", { method: "DELETE", signal }, 0).catch((error: unknown) => {
+      this.#signingOut = false;
       if (!this.#refusal) throw error;
     });
     await this.forget();

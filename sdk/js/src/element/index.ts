@@ -45,11 +45,11 @@ export class KeysteadSignIn extends Base {
   }
 
   connectedCallback(): void {
-    this.#restart();
+    if (!this.#session) this.#restart();
   }
 
   attributeChangedCallback(_name: string, before: string | null, after: string | null): void {
-    if (this.isConnected && before !== after) this.#restart();
+    if (before !== after) this.#restart();
   }
 
   disconnectedCallback(): void {
@@ -58,8 +58,9 @@ export class KeysteadSignIn extends Base {
 
   #restart(): void {
     this.#run?.abort();
+    this.#request = this.#session = undefined;
+    if (!this.isConnected) return;
     const { signal } = (this.#run = new AbortController());
-    this.#request = undefined;
     this.#view.show("starting");
     // A page sets attributes, properties and listeners one at a time: start once it has finished.
     setTimeout(() => {
@@ -74,7 +75,6 @@ export class KeysteadSignIn extends Base {
 
   async #signIn(signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    this.#session = undefined;
     const options = this.#options(signal);
     const session = (await restoreFor(options)) ?? (await this.#ask(options, signal));
     signal.throwIfAborted();
@@ -82,8 +82,7 @@ export class KeysteadSignIn extends Base {
     this.#view.show("approved");
     this.#emit("keystead-session", session);
     await session.ended;
-    if (this.#session === session) this.#session = undefined;
-    if (!signal.aborted) this.#restart();
+    if (this.#session === session) this.#restart();
   }
 
   async #ask(options: SignInOptions, signal: AbortSignal): Promise<Session> {
@@ -101,6 +100,8 @@ export class KeysteadSignIn extends Base {
 
   #options(signal: AbortSignal): SignInOptions {
     const text = (name: string): string | undefined => this.getAttribute(name) ?? undefined;
+    // Some frameworks write a false value out instead of dropping the attribute.
+    const flag = (name: string): boolean => this.hasAttribute(name) && text(name) !== "false";
     const [relay, homeserver, lifetime] = [text("relay"), text("homeserver"), text("lifetime")];
     if (!relay) throw new KeysteadError("malformed", "the relay attribute is missing");
     return {
@@ -111,8 +112,8 @@ export class KeysteadSignIn extends Base {
       shared: text("shared"),
       message: text("message"),
       user: text("user"),
-      requireCode: this.hasAttribute("require-code"),
-      allowPrivateHosts: this.hasAttribute("allow-private-hosts") && text("allow-private-hosts") !== "false",
+      requireCode: flag("require-code"),
+      allowPrivateHosts: flag("allow-private-hosts"),
       lifetime: lifetime ? Number(lifetime) : undefined,
       signUp: homeserver ? { homeserver, invite: text("invite") } : undefined,
       sign: this.sign,

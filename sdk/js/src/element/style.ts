@@ -14,7 +14,8 @@ export const STYLE = `
   display: grid; place-items: center; aspect-ratio: 1; margin-bottom: .5rem; overflow: hidden;
   border: 1px solid var(--line); border-radius: .875rem; background: var(--wash);
 }
-.qr { width: 100%; background: #fff; fill: #000; shape-rendering: crispEdges; forced-color-adjust: none; }
+.stage:has(.qr) { background: #fff; forced-color-adjust: none; }
+.qr { width: 100%; background: #fff; fill: #000; shape-rendering: crispEdges; }
 .icon {
   width: 3.5rem; opacity: .7; fill: none;
   stroke: currentColor; stroke-width: 1.75; stroke-linecap: round; stroke-linejoin: round;
@@ -37,5 +38,5 @@ button:hover { background: var(--wash); }
 button.primary { border-color: transparent; background: var(--accent); color: var(--keystead-on-accent, #fff); }
 button:focus-visible, input:focus-visible { outline: 2px solid currentColor; outline-offset: 2px; }
 button.primary:focus-visible { outline-color: var(--accent); }
-#code { border-color: currentColor; font-size: 1.5em; letter-spacing: .25em; text-align: center; }
+#code { border-color: currentColor; outline-offset: -1px; font-size: 1.5em; letter-spacing: .25em; text-align: center; }
 `;

@@ -50,7 +50,7 @@ export class View {
     html("button", { part: "button", class: "primary" }, "Continue"),
   );
   readonly #status = html("div", { role: "status", part: "status", tabindex: "-1" }, this.#headline, this.#detail);
-  #qr: Element | undefined;
+  #qr: SVGElement | undefined;
 
   constructor(root: ShadowRoot, actions: Actions) {
     this.#root = root;
@@ -81,6 +81,8 @@ export class View {
     const { size, path } = qrPath(link);
     const label = "QR code to sign in. If you cannot scan it, use the Copy command button.";
     this.#qr = svg(size, path, { class: "qr", part: "qr", role: "img", "aria-label": label });
+    // Whole device pixels to a module: uneven ones defeat decoders that read a screenshot.
+    this.#qr.style.width = `round(down, 100%, ${size / devicePixelRatio}px)`;
     this.#requestCode.textContent = requestCode;
     // A link holds no character that a shell reads inside these quotes.
     this.#command.value = `keystead approve '${link}'`;
@@ -132,7 +134,7 @@ function html<K extends keyof HTMLElementTagNameMap>(
   return fill(document.createElement(tag), attributes, children);
 }
 
-function svg(size: number, d: string, attributes: Record<string, string>): Element {
+function svg(size: number, d: string, attributes: Record<string, string>): SVGElement {
   const [image, path] = ["svg", "path"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
   return fill(image!, { viewBox: `0 0 ${size} ${size}`, ...attributes }, [fill(path!, { d }, [])]);
 }

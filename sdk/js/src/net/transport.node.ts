@@ -36,7 +36,12 @@ export function transport(server: Server, route: string, call: Call): Promise<Re
       headers: { ...call.headers, ...(body instanceof Blob && { "content-length": body.size }) },
       agent: server.publicOnly ? publicAgent : undefined,
     });
-    const release = onAbort(signal, () => request.destroy(new Error("aborted")));
+    // Without an argument: an error given to `destroy` can land on a pooled socket, where nothing listens for it.
+    const fail = (error: unknown): void => {
+      reject(error);
+      request.destroy();
+    };
+    const release = onAbort(signal, () => fail(signal?.reason));
     request.on("close", release).on("error", reject);
     request.on("response", (reply) => {
       // A refused upload need not be sent to its end.
@@ -44,10 +49,10 @@ export function transport(server: Server, route: string, call: Call): Promise<Re
       try {
         resolve(toResponse(reply, call));
       } catch (error) {
-        request.destroy(error as Error);
+        fail(error);
       }
     });
-    if (body) pipeline(chunks(body, call), request).catch((error: Error) => (reject(error), request.destroy()));
+    if (body) pipeline(chunks(body, call), request).catch(fail);
     else request.end();
   });
 }

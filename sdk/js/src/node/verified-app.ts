@@ -1,10 +1,12 @@
 import { ensure, parsing } from "../errors.js";
 import { now } from "../net/time.js";
-import { fromBase64url, randomBytes, toBase64url } from "../protocol/bytes.js";
+import { fromBase64url, fromUtf8, randomBytes, toBase64url, utf8 } from "../protocol/bytes.js";
 import { type SigningKey, keyFromSeed } from "../protocol/keys.js";
 import { checkLife, formatLink, parseLink } from "../protocol/link.js";
 import { type Limits, type Manifest, parseManifest, signLink, standing } from "../protocol/manifest.js";
 import { parseDomain } from "../protocol/names.js";
+
+const KEY_PREFIX = "keystead-app-key-v1.";
 
 /** Signs an app's requests, so that the authenticator can say *issued by* its domain. */
 export class VerifiedApp {
@@ -14,18 +16,15 @@ export class VerifiedApp {
   readonly #limits: Limits;
   readonly #key: SigningKey;
 
-  /** A new value for `secretKey`. Keep it on the back end. */
+  /** A new `secretKey`, in the form that `keystead app keygen` writes. Keep it on the back end. */
   static generateKey(): string {
-    return toBase64url(randomBytes(32));
+    return KEY_PREFIX + toBase64url(utf8(JSON.stringify({ key: toBase64url(randomBytes(32)) })));
   }
 
   /** `manifest.keys` lists the key of `secretKey` unless it is given. */
   constructor(options: { app: string; secretKey: string; manifest: Omit<Manifest, "keys"> & Partial<Manifest> }) {
-    const seed = parsing("an app's secret key is 32 bytes in base64url", () =>
-      fromBase64url(options.secretKey.trim(), 32),
-    );
     this.#app = parseDomain(options.app);
-    this.#key = keyFromSeed(seed);
+    this.#key = parseAppKey(options.secretKey);
     this.manifest = { keys: [{ key: this.#key.publicKey, retired: false }], ...options.manifest };
     this.#limits = parseManifest(this.manifest);
   }
@@ -39,4 +38,13 @@ export class VerifiedApp {
     standing(signed, this.#limits);
     return formatLink(signed);
   };
+}
+
+function parseAppKey(saved: string): SigningKey {
+  const text = saved.replace(/\s/g, "");
+  ensure(text.startsWith(KEY_PREFIX), "malformed", `an app's secret key starts with ${KEY_PREFIX}`);
+  return parsing("the app's secret key is damaged or cut short", () => {
+    const { key } = JSON.parse(fromUtf8(fromBase64url(text.slice(KEY_PREFIX.length))));
+    return keyFromSeed(fromBase64url(key, 32));
+  });
 }

@@ -3,7 +3,7 @@
 import { Chacha20Poly1305 } from "@hpke/chacha20poly1305";
 import { CipherSuite, DhkemX25519HkdfSha256, HkdfSha256 } from "@hpke/core";
 import { now } from "../../dist/net/time.js";
-import { concat, fromBase64url, randomBytes, utf8 } from "../../dist/protocol/bytes.js";
+import { concat, deriveKey, fromBase64url, randomBytes, utf8 } from "../../dist/protocol/bytes.js";
 import * as codec from "../../dist/protocol/codec.js";
 import { inboxes } from "../../dist/protocol/inboxes.js";
 import { keyFromSeed } from "../../dist/protocol/keys.js";
@@ -23,6 +23,15 @@ const suite = new CipherSuite({
 
 export function post(link, body) {
   return fetch(inboxes(parseLink(link)).answer, { method: "POST", headers: { "if-none-match": "*" }, body });
+}
+
+/** What an authenticator does as its prompt opens. */
+export function markScanned(text) {
+  const link = parseLink(text);
+  return fetch(inboxes(link).scanned, {
+    method: "POST",
+    body: deriveKey("keystead v1 scanned mark", fromBase64url(link.secret)),
+  });
 }
 
 /** Makes an account at `url`. */

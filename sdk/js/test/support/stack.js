@@ -71,6 +71,11 @@ export function printed({ child }, pattern) {
   });
 }
 
+/** The code that a running `keystead approve` wants typed. */
+export async function typedCode(approving) {
+  return (await printed(approving, /^\d{3} ?\d{3}$/m))[0];
+}
+
 export async function serve(handler) {
   const server = createServer(handler);
   await once(server.listen(0, "127.0.0.1"), "listening");
