@@ -142,7 +142,7 @@ export class Files {
   /** All that is below `path`, in byte order, fetched a page at a time. */
   async *list(path: string, options: ListOptions = {}): AsyncGenerator<Entry, void> {
     const { shallow, reverse, pageSize: limit, signal } = options;
-    let cursor = options.after && this.owner + parsePath(options.after);
+    let cursor = options.after && `pubky://${this.owner}${parsePath(options.after)}`;
     do {
       const route = withQuery(this.#route(folder(path)), { shallow, reverse, limit, cursor });
       const page = await fetchJson(this.#send, route, { signal });

@@ -6,7 +6,7 @@ import { type Send, date, fetchBytes, fetchJson, maybe, number, object, sender, 
 import { type Abortable, abortable } from "./net/time.js";
 import { type Permissions, allows } from "./protocol/capabilities.js";
 import type { SigningKey } from "./protocol/keys.js";
-import { Voucher } from "./protocol/messages.js";
+import { visitSubject } from "./protocol/messages.js";
 import { parseDomain, parseKey, parsePath, parseServerUrl } from "./protocol/names.js";
 import { parseShareLink } from "./share.js";
 import { Slot, type Store, type StoreOptions, chooseStore } from "./store.js";
@@ -140,8 +140,8 @@ export class Session {
     const audience = parseKey(string(await fetchJson(send, "/info", { signal: options.signal }), "public_key"));
     const obtain = async (extra?: { invite: string | undefined }): Promise<Bearer> => {
       const voucher = string(await fetchJson(this.#send, "/v1/vouchers", {}, { owner }), "voucher");
-      const claim: Claim = { key, owner, audience, operation: "visit", subject: Voucher.parse(voucher).digest };
-      return obtainBearer(send, claim, { voucher, ...extra });
+      const claim: Claim = { key, owner, audience, operation: "visit", subject: visitSubject(voucher, homeserver) };
+      return obtainBearer(send, claim, { voucher, url: homeserver, ...extra });
     };
     // Only the first visit carries the invite, or a member who was removed would join again unasked.
     const visiting = renewing(send, obtain, await abortable(obtain({ invite }), options.signal));

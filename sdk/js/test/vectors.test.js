@@ -138,16 +138,19 @@ describe("messages", () => {
     ],
     assertion: [Assertion, (signed, v) => checks.checkAssertion(signed, parseLink(v.link), v.now)],
     mandate: [Mandate, (signed, v) => checks.checkMandate(signed, v.now)],
-    voucher: [Voucher],
+    voucher: [
+      Voucher,
+      (_, v) => assert.equal(messages.visitSubject(v.message, v.url), Proof.parse(v.proof).claims.subject),
+    ],
   };
 
   for (const [name, [kind, check]] of Object.entries(kinds)) {
     cases(
       name,
-      vectors[name].filter(({ error }) => check || !error),
+      vectors[name].filter(({ error }) => name !== "voucher" || !error),
       (vector) => {
         const signed = kind.parse(vector.message);
-        check?.(signed, vector);
+        check(signed, vector);
         return signed;
       },
       async (signed, vector) => {

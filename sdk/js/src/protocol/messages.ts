@@ -1,5 +1,6 @@
 // The layouts of `docs/protocol.md`, "Signed messages". The order of fields is the order on the wire.
 
+import { concat, fromBase64url, hash as blake3, utf8 } from "./bytes.js";
 import { parseCapabilities } from "./capabilities.js";
 import { bool, canonical, choice, hash, key, list, nonce, optional, str, struct, time, variants } from "./codec.js";
 import { parseDomain, parseGrantId, parseServerUrl } from "./names.js";
@@ -88,6 +89,11 @@ export const Assertion = message(
 export const DeviceStatus = message("device-status", struct({ certificate: hash, challenge: hash, active: bool }));
 
 export const Voucher = message("member-voucher", struct({ mandate: Mandate, grant, issuedAt: time }));
+
+/** A visit's proof names the URL that was dialled, so a host that poses as the owner's cannot pass it on. */
+export function visitSubject(voucher: string, url: string): string {
+  return blake3(concat(fromBase64url(Voucher.parse(voucher).digest), utf8(url)));
+}
 
 export const Outcome = message(
   "request-outcome",
