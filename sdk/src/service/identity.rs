@@ -84,3 +84,41 @@ impl Identity {
         Ok(reply.status.verify(certificate, &challenge)?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use keystead_protocol::{Homeserver, SecretKey, Timestamp};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_certificate_cannot_lead_a_public_service_to_its_own_loopback() {
+        let (listener, root) = (TcpListener::bind("127.0.0.1:0").unwrap(), SecretKey::generate());
+        let url = format!("https://{}", listener.local_addr().unwrap()).parse().unwrap();
+        let (user, other) = (root.public_key(), SecretKey::generate().public_key());
+        let certificate = DeviceCertificate {
+            user,
+            device: other,
+            name: "laptop".parse().unwrap(),
+            homeserver: Homeserver { key: other, url },
+            capabilities: Default::default(),
+            manage: false,
+            issued_at: Timestamp::default(),
+            expires_at: Timestamp::MAX,
+        };
+        let certificate = Some(Box::new(Signed::new(certificate, &root)));
+        let identity = Identity {
+            user,
+            challenge: String::new(),
+            certificate,
+            client: Client::new(),
+            reach: Reach::Public,
+        };
+
+        assert_eq!(identity.check_device().await.unwrap_err().kind(), ErrorKind::UnsafeUrl);
+        listener.set_nonblocking(true).unwrap();
+        assert!(listener.accept().is_err());
+    }
+}

@@ -1,0 +1,199 @@
+import assert from "node:assert/strict";
+import { createHmac } from "node:crypto";
+import { join } from "node:path";
+import { after, before, test } from "node:test";
+
+import jsQR from "jsqr";
+import { PNG } from "pngjs";
+
+import { PATIENCE_MS, launchBrowser, newUser, startHomeserver, startSite, stopAll } from "./stack.js";
+
+let browser, homeserver, alice, bob, site;
+
+before(async () => {
+  homeserver = await startHomeserver();
+  [alice, bob, browser] = await Promise.all([newUser(homeserver), newUser(homeserver), launchBrowser()]);
+  site = await startSite(homeserver, `\ufeff# Staff\r\n\r\n${alice.key}  Alice\r\n`);
+});
+
+after(async () => {
+  await browser?.close();
+  await stopAll();
+});
+
+/** A page in a browser of its own. The test fails if it throws, or breaks its content security policy. */
+async function open(t, url, options = {}) {
+  const context = await browser.newContext(options);
+  context.setDefaultTimeout(PATIENCE_MS);
+  const [page, faults] = [await context.newPage(), []];
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("console", (line) => /Content.Security.Policy/i.test(line.text()) && faults.push(line.text()));
+  t.after(() => context.close().then(() => assert.deepEqual(faults, [])));
+  await page.goto(url);
+  return page;
+}
+
+/** Reads the link from the screen's pixels, as a phone would. */
+async function scan(page) {
+  const { data, width, height } = PNG.sync.read(await page.locator("#qr").screenshot());
+  return jsQR(new Uint8ClampedArray(data), width, height).data;
+}
+
+async function type(page, code) {
+  await page.getByLabel("Six-digit code").fill(code);
+  await page.keyboard.press("Enter");
+}
+
+async function signIn(page, user = alice) {
+  await type(page, await user.approve(await scan(page)));
+  await page.getByText("The wiki").waitFor();
+}
+
+async function cookieOf(page) {
+  return (await page.context().cookies()).map(({ name, value }) => `${name}=${value}`).join("; ");
+}
+
+const send = (url, options) => fetch(url, { redirect: "manual", ...options });
+
+/** Set KEYSTEAD_TEST_SCREENSHOTS to a folder to look at the pages. */
+async function picture(page, name) {
+  const folder = process.env.KEYSTEAD_TEST_SCREENSHOTS;
+  if (folder) await page.screenshot({ path: join(folder, `${name}.png`) });
+}
+
+test("a listed user scans, types the code, and lands where they were going", async (t) => {
+  const wanted = `${site.url}/pages/caf%C3%A9?a=1&b=%2F%26#part`;
+  const page = await open(t, wanted, { viewport: { width: 560, height: 760 } });
+  const link = await scan(page);
+  await picture(page, "light");
+  assert.equal(new URL(link).searchParams.get("app"), site.host);
+  assert.deepEqual(site.seen, []);
+
+  const code = await alice.approve(link);
+  await type(page, "12");
+  await page.getByText("The code is six digits.").waitFor();
+  await picture(page, "code");
+  await page.reload();
+  await type(page, `${code.slice(0, 3)} ${code.slice(3)}`);
+  await page.getByText("The wiki").waitFor();
+  assert.equal(page.url(), wanted);
+
+  const { headers } = site.seen.at(-1);
+  const signed = ["keystead/gate-headers/v1", site.host, alice.key, headers["keystead-expires"]].join("\n");
+  assert.equal(headers["keystead-user"], alice.key);
+  assert.equal(
+    headers["keystead-signature"],
+    `v1=${createHmac("sha256", site.secret.trim()).update(signed).digest("hex")}`,
+  );
+  assert.ok(Number(headers["keystead-expires"]) <= Date.now() / 1000 + 300);
+
+  assert.equal(await page.evaluate(() => document.cookie), "");
+  const flags = (await page.context().cookies()).map(({ httpOnly, sameSite }) => [httpOnly, sameSite]);
+  assert.deepEqual(flags, Array(2).fill([true, "Lax"]));
+  assert.equal(headers.cookie, undefined);
+});
+
+test("the QR scans in the dark theme on a small phone, and the page runs only its own script", async (t) => {
+  const phone = { colorScheme: "dark", viewport: { width: 340, height: 740 }, deviceScaleFactor: 2 };
+  const page = await open(t, site.url, phone);
+  assert.equal(await scan(page), await page.getByText("Open authenticator").getAttribute("href"));
+  await picture(page, "dark");
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 340);
+
+  const policy = async () => (await send(page.url())).headers.get("content-security-policy");
+  assert.match(await policy(), /^default-src 'none'; script-src 'nonce-[\w-]{24}';.*frame-ancestors 'none'/);
+  assert.notEqual(await policy(), await policy());
+});
+
+test("a client cannot supply the headers, signed in or not", async (t) => {
+  const page = await open(t, site.url);
+  await signIn(page);
+  const genuine = Object.entries(site.seen.at(-1).headers).filter(([name]) => name.startsWith("keystead-"));
+  const count = site.seen.length;
+  for (const method of ["GET", "HEAD", "POST", "OPTIONS"]) {
+    assert.equal((await send(site.url, { method, headers: genuine })).status, 303, method);
+  }
+  assert.equal(site.seen.length, count);
+
+  const own = `theme=dark; big=${"x".repeat(6000)}`;
+  const cookie = `${await cookieOf(page)}; ${own}`;
+  const claimed = genuine.flatMap(([name]) => [name, name.replace("-", "_")]).map((name) => [name, bob.key]);
+  await send(site.url, { method: "POST", body: "an edit", headers: [...claimed, ["cookie", cookie]] });
+  const { headers, body } = site.seen.at(-1);
+  assert.deepEqual([headers["keystead-user"], headers.cookie, body], [alice.key, own, "an edit"]);
+  assert.ok(!JSON.stringify(headers).includes(bob.key));
+  assert.equal((await send(`${site.url}/_keystead/auth`, { headers: { cookie } })).status, 404);
+});
+
+test("the return address cannot lead off the site", async (t) => {
+  const elsewhere = new URL(homeserver).host;
+  const page = await open(t, `${site.url}//${elsewhere}/`);
+  await signIn(page);
+  assert.equal(page.url(), `${site.url}/`);
+  for (const start of ["http://", "//", "/\\", "/\t/", "/.//", "@", "\r\nRefresh: 0;url=//"]) {
+    await page.goto(`${site.url}/_keystead/sign-in?return=${encodeURIComponent(start + elsewhere)}`);
+    assert.equal(page.url(), `${site.url}/`, JSON.stringify(start));
+  }
+  const long = await send(`${site.url}/?${"&".repeat(2000)}`);
+  assert.equal((await send(long.headers.get("location"), { headers: { cookie: await cookieOf(page) } })).status, 303);
+});
+
+test("signing out ends the session, also for a copy of its cookie", async (t) => {
+  const page = await open(t, site.url);
+  await signIn(page);
+  const headers = { cookie: await cookieOf(page) };
+  await page.goto(`${site.url}/_keystead/sign-out`);
+  await picture(page, "sign-out");
+  assert.equal((await send(site.url, { headers })).status, 200);
+  await page.getByRole("button", { name: "Sign out" }).click();
+  await page.locator("#qr").waitFor();
+  assert.equal((await send(site.url, { headers })).status, 303);
+});
+
+test("an onlooker who answers first cannot sign the browser in, and a denial is shown", async (t) => {
+  const page = await open(t, site.url);
+  const code = await alice.approve(await scan(page));
+  await type(page, code === "000000" ? "000001" : "000000");
+  await page.getByText("That code was wrong").waitFor();
+  assert.equal((await send(site.url, { headers: { cookie: await cookieOf(page) } })).status, 303);
+
+  await page.getByText("Try again").click();
+  await alice.deny(await scan(page));
+  await page.getByText("The request was denied").waitFor();
+});
+
+test("a key enters once it is listed, and leaves once it is removed or the gate is down", async (t) => {
+  const own = await startSite(homeserver, "");
+  const page = await open(t, own.url);
+  await type(page, await bob.approve(await scan(page)));
+  await page.getByText(bob.key).waitFor();
+  await picture(page, "not-listed");
+
+  own.allow(bob.key);
+  await page.getByText("Try again").click();
+  await signIn(page, bob);
+  own.allow(`# ${bob.key}`);
+  await page.reload();
+  await page.locator("#qr").waitFor();
+
+  own.allow(bob.key);
+  own.gate.child.kill();
+  await own.gate.closed;
+  await page.getByText("The site cannot be reached").waitFor();
+  assert.equal((await send(own.url, { headers: { cookie: await cookieOf(page) } })).status, 500);
+  assert.equal(own.seen.length, 1);
+});
+
+test("an expired QR is replaced without a click", async (t) => {
+  const page = await open(t, (await startSite(homeserver, "", ["--link-life", "2s"])).url);
+  await page.locator("#qr[src]").waitFor({ state: "attached" });
+  const first = await page.locator("#qr").getAttribute("src");
+  const isNew = (old) => document.getElementById("qr").src !== old && document.body.dataset.state === "waiting";
+  for (
+    const deadline = Date.now() + PATIENCE_MS;
+    !(await page.evaluate(isNew, first));
+    await page.waitForTimeout(100)
+  ) {
+    assert.ok(Date.now() < deadline, "the QR was not replaced");
+  }
+});
