@@ -26,6 +26,16 @@ impl Rate {
         Self { amount: amount.max(1), period: period.max(Duration::from_millis(1)) }
     }
 
+    /// The amount for each period.
+    pub fn amount(self) -> u64 {
+        self.amount
+    }
+
+    /// The period.
+    pub fn period(self) -> Duration {
+        self.period
+    }
+
     /// How long it takes to earn `cost` back.
     fn time_for(self, cost: u64) -> Duration {
         let nanos = self.period.as_nanos().saturating_mul(cost.into()) / u128::from(self.amount);

@@ -1,15 +1,28 @@
 //! The command line.
 
+mod backups;
+mod commands;
+mod connection;
+mod listing;
+
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
 use keystead_edge::config;
+use keystead_protocol::text::printable;
 
-use crate::{Config, Homeserver, SignupPolicy};
+use self::commands::Command;
+use crate::{
+    Config, Homeserver, SignupPolicy,
+    rules::invites::{self, InviteCode},
+    store::{Store, records::Counter},
+};
 
 /// Hosts people's accounts and files, and relays their sign-ins.
+///
+/// Without a command it serves. The commands work whether a server is running on --data-dir or not.
 #[derive(clap::Parser)]
 #[command(name = "keystead-homeserver", version)]
 struct Options {
@@ -19,6 +32,9 @@ struct Options {
 
     #[command(flatten)]
     config: Config,
+
+    #[command(subcommand)]
+    command: Option<Command>,
 }
 
 /// Runs the binary.
@@ -27,7 +43,7 @@ pub async fn main() -> ExitCode {
     match run(config::parse()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(fault) => {
-            eprintln!("error: {fault:#}");
+            eprintln!("error: {}", printable(&format!("{fault:#}")));
             ExitCode::FAILURE
         }
     }
@@ -35,33 +51,71 @@ pub async fn main() -> ExitCode {
 
 async fn run(options: Options) -> anyhow::Result<()> {
     if options.print_config {
-        return Ok(io::stdout().write_all(config::template::<Options>().as_bytes())?);
+        return print(&config::template::<Options>());
     }
     keystead_edge::init_logs(&options.config.edge);
+    // With SIGXFSZ caught, a limit on file sizes fails a write, as a full disk does, and kills nothing.
+    #[cfg(unix)]
+    let _caught = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::from_raw(25))?;
+    match options.command {
+        Some(command) => command.run(options.config).await,
+        None => serve(options.config).await,
+    }
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
     let shutdown = keystead_edge::shutdown_on_signal()?;
-    let server = Homeserver::start(options.config).await?;
+    let server = Homeserver::start(config).await?;
     // A closed standard output is no reason to stop serving.
-    io::stdout().write_all(greeting(&server).await?.as_bytes()).ok();
+    print(&greeting(&server).await).ok();
     shutdown.cancelled().await;
     server.stop().await;
     Ok(())
 }
 
-async fn greeting(server: &Homeserver) -> anyhow::Result<String> {
+/// Writes to standard output. A reader that has seen enough, such as `head`, is no fault.
+fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(fault) if fault.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
+}
+
+async fn greeting(server: &Homeserver) -> String {
     let (app, url) = (server.app(), server.url());
     let sign_up = format!("\nTo sign up, run `keystead init` once, then:\n\n    keystead signup {url}");
     let invitation = match app.config.signup {
         SignupPolicy::Open => format!("{sign_up}\n\n"),
-        SignupPolicy::Invite => match app.store.write(crate::rules::invites::welcome).await? {
+        SignupPolicy::Invite => match first_invite(&app.store).await {
             Some(code) => format!("{sign_up} --invite {}\n\n", code.text().expose()),
-            None => String::new(),
+            None => format!(
+                "\nSigning up needs an invite. To make one:\n\n    keystead-homeserver invite create --data-dir {}\n\n",
+                shell_word(&app.config.data_dir.to_string_lossy())
+            ),
         },
         _ => String::new(),
     };
-    Ok(format!(
-        "listening on http://{}\npublic key   {}\nrelay        {url}/inbox\n{}{invitation}",
+    format!(
+        "listening on http://{}\npublic key   {}\nrelay        {url}/inbox\nadmin        http://{}\n{}{invitation}",
         server.address(),
         app.public_key,
+        server.admin_address,
         server.pubky
-    ))
+    )
+}
+
+/// Later starts write nothing, so that they also work on a full disk.
+async fn first_invite(store: &Store) -> Option<InviteCode> {
+    match store.read(|tx| tx.get::<Counter>(Counter::WELCOMED)) {
+        Ok(None) => store.write(invites::welcome).await.ok()?,
+        _ => None,
+    }
+}
+
+fn shell_word(word: &str) -> String {
+    if word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte)) {
+        word.to_owned()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }

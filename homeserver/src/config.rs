@@ -27,6 +27,11 @@ pub struct Config {
     #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6286")]
     pub listen: SocketAddr,
 
+    /// Loopback address and port for administration, metrics and health. Port 0 takes any that is free.
+    #[arg(long, env = "KEYSTEAD_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0")]
+    #[arg(value_parser = crate::admin::parse_address)]
+    pub admin_listen: SocketAddr,
+
     /// The URL that users reach, if it is not that address, as behind a reverse proxy.
     #[arg(long, env = "KEYSTEAD_PUBLIC_URL", value_name = "URL")]
     pub public_url: Option<ServerUrl>,
@@ -39,6 +44,10 @@ pub struct Config {
     /// Memory for the database's cache.
     #[arg(long, env = "KEYSTEAD_CACHE_SIZE", value_name = "SIZE", default_value = "128MiB", value_parser = parse_size)]
     pub cache_size: u64,
+
+    /// The largest database of which every page is verified at the start. Of a larger one, only the head is.
+    #[arg(long, env = "KEYSTEAD_VERIFY_LIMIT", value_name = "SIZE", default_value = "1GiB", value_parser = parse_size)]
+    pub verify_limit: u64,
 
     /// Time between sweeps for expired records and orphaned files.
     #[arg(long, env = "KEYSTEAD_SWEEP_INTERVAL", value_name = "TIME", default_value = "5m", value_parser = parse_duration)]

@@ -18,7 +18,9 @@
 //!
 //! A request goes one way: `routes` parse it, `rules` decide, and `store` makes the decision atomic.
 
+mod admin;
 mod app;
+mod backup;
 mod cli;
 mod config;
 mod error;

@@ -6,19 +6,20 @@ use std::{
     sync::Arc,
 };
 
-use keystead_edge::Edge;
+use keystead_edge::{CancellationToken, Edge};
 use keystead_protocol::{PublicKey, SecretText, ServerUrl};
 use keystead_relay::Relay;
 use tokio::task::JoinHandle;
 use tokio_util::{sync::DropGuard, task::TaskTracker};
 
 use crate::{
-    Config,
+    Config, admin,
     app::App,
+    backup,
     pubky::Network,
     routes,
     rules::invites::{self, InviteCode},
-    store::{DataFolder, Store, records::Invite},
+    store::{DataFolder, records::Invite},
     upkeep,
 };
 
@@ -31,6 +32,7 @@ pub struct ServerError(anyhow::Error);
 pub struct Homeserver {
     app: Arc<App>,
     address: SocketAddr,
+    pub(crate) admin_address: SocketAddr,
     url: ServerUrl,
     pub(crate) pubky: Network,
     closed: JoinHandle<()>,
@@ -45,28 +47,30 @@ impl Homeserver {
 
     async fn launch(mut config: Config) -> anyhow::Result<Self> {
         let mut pubky = Network::prepare(&mut config)?;
-        let folder = DataFolder::open(&config.data_dir)?;
+        let folder = DataFolder::open(&config)?;
         let listener = keystead_edge::bind(config.listen)?;
         let address = listener.local_addr()?;
         let url = config.public_url.clone().map_or_else(|| local_url(address), Ok)?;
-        let key = folder.key()?;
-        let database = folder.database(usize::try_from(config.cache_size)?)?;
-        let store =
-            Store::new(Box::new(database), folder.blobs()?, config.limits.clone(), config.clock.clone())?;
-        let app = Arc::new(App::new(config, store, key));
-        let (config, shutdown) = (&app.config, &app.shutdown);
+        let admin = admin::Listener::bind(config.admin_listen)?;
+        let shutdown = CancellationToken::new();
         let running = shutdown.clone().drop_guard();
+        // Before the store, so that a refusal of the relay's file leaves the whole folder as it was.
         let relay = Relay::open(
             config.relay.clone(),
             Some(&config.data_dir),
             config.clock.clone(),
             shutdown.clone(),
         )?;
+        let (store, key) = folder.store(&config)?;
+        backup::refuse_unfinished(&store)?;
+        let app = Arc::new(App { shutdown, ..App::new(config, store, key) });
+        let (config, shutdown) = (&app.config, &app.shutdown);
         let edge = Edge::new(config.edge.clone(), config.clock.clone());
         let router = routes::router(&app).merge(relay.router());
 
         let tasks = TaskTracker::new();
         tasks.spawn(upkeep::run(app.clone()));
+        let admin_address = admin.start(&app, &edge, &relay, &tasks)?;
         pubky.start(&app, &url, &edge, [router.clone(), relay.router()], &tasks).await?;
         let shutdown = shutdown.clone();
         tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
@@ -79,7 +83,7 @@ impl Homeserver {
             stopping.store.close().await;
             drop(folder);
         });
-        Ok(Self { app, address, url, pubky, closed, running })
+        Ok(Self { app, address, admin_address, url, pubky, closed, running })
     }
 
     /// The address that it listens on.

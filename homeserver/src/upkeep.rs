@@ -18,10 +18,11 @@ pub(crate) async fn run(app: Arc<App>) {
     let work = async {
         let mut next_sweep = Instant::now();
         loop {
-            // A commit reopens a failed back end, so reads recover even if nobody writes.
-            if !app.store.is_healthy() {
-                app.store.write(|_| Ok(())).await.ok();
-            } else if Instant::now() >= next_sweep {
+            if !app.store.is_healthy() && app.store.probe().await.is_ok() {
+                tracing::info!("the store takes writes again");
+            }
+            // Also while it fails: on a full disk, a sweep is what makes room.
+            if Instant::now() >= next_sweep {
                 if let Err(fault) = sweep(&app).await {
                     tracing::error!(%fault, "the sweep failed");
                 }
@@ -36,8 +37,16 @@ pub(crate) async fn run(app: Arc<App>) {
     }
 }
 
-async fn sweep(app: &Arc<App>) -> Result<()> {
-    let store = &app.store;
+pub(crate) async fn sweep(app: &Arc<App>) -> Result<()> {
+    // Orphans go even if the rows cannot, as removing them needs no commit.
+    let rows = sweep_rows(&app.store).await;
+    let app = app.clone();
+    let orphans =
+        move || app.store.blobs().remove_orphans(|id| app.store.read(|tx| files::is_orphan(tx, id)));
+    rows.and(tokio::task::spawn_blocking(orphans).await.map_err(StoreError::new)?)
+}
+
+async fn sweep_rows(store: &Store) -> Result<()> {
     save_last_active(store).await?;
     for table in sweep::TABLES {
         let mut after: Option<Vec<u8>> = None;
@@ -55,10 +64,7 @@ async fn sweep(app: &Arc<App>) -> Result<()> {
     for (user, Purge) in store.read(|tx| tx.rows(&Span::prefix(&[]), 100))? {
         purge(store, leading_key(&user)?).await?;
     }
-    let app = app.clone();
-    let orphans =
-        move || app.store.blobs().remove_orphans(|id| app.store.read(|tx| files::is_orphan(tx, id)));
-    tokio::task::spawn_blocking(orphans).await.map_err(StoreError::new)?
+    Ok(())
 }
 
 async fn save_last_active(store: &Store) -> Result<()> {

@@ -112,7 +112,6 @@ pub(crate) struct Permit<'a> {
 
 impl<'a> Permit<'a> {
     /// For the admin listener, which has checked the operator's secret.
-    #[allow(dead_code)]
     pub(crate) fn for_operator(address: &'a Address) -> Self {
         Self { address, actor: None }
     }

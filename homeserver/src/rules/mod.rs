@@ -4,6 +4,7 @@
 pub(crate) mod access;
 pub(crate) mod accounts;
 pub(crate) mod activity;
+pub(crate) mod check;
 pub(crate) mod devices;
 pub(crate) mod events;
 pub(crate) mod files;
@@ -14,6 +15,7 @@ pub(crate) mod listing;
 pub(crate) mod locks;
 pub(crate) mod members;
 pub(crate) mod nonces;
+pub(crate) mod operator;
 pub(crate) mod pubky;
 pub(crate) mod services;
 pub(crate) mod sessions;

@@ -154,5 +154,10 @@ pub(crate) trait Backend: Send + Sync {
     /// After an error they may or may not have been kept.
     fn commit(&self, fill: Fill<'_>) -> Result<(), StoreError>;
 
+    /// Gives free space back. Returns the size before and after, or `None` if the back end sees to that itself.
+    fn compact(&self) -> Result<Option<[u64; 2]>, StoreError> {
+        Ok(None)
+    }
+
     fn close(&self);
 }

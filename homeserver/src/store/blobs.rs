@@ -47,7 +47,12 @@ impl Blobs {
 
     /// Starts a new blob.
     pub(crate) fn create(&self) -> BlobWriter {
-        let staged = StagedBlob { id: BlobId(random()), blobs: self.clone(), keep: false };
+        self.create_as(BlobId(random()))
+    }
+
+    /// Starts a blob under the id that it had when it was backed up.
+    pub(crate) fn create_as(&self, id: BlobId) -> BlobWriter {
+        let staged = StagedBlob { id, blobs: self.clone(), keep: false };
         self.staged().insert(staged.id);
         let sink = spawn_blocking(move || {
             let file = private_file().create_new(true).open(staged.blobs.path(staged.id))?;

@@ -6,16 +6,19 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use data_encoding::HEXLOWER_PERMISSIVE;
 use keystead_protocol::{Secret, SecretKey, text};
 use zeroize::Zeroizing;
 
-use super::{Blobs, Embedded};
+use super::{Blobs, Embedded, Store};
+use crate::Config;
 
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "keystead-data ";
+/// Stands in place of the format's number until a restore is complete.
+const RESTORING: &str = "restoring";
 const KEY_FILE: &str = "server.key";
 const DATABASE_FILE: &str = "homeserver.redb";
 const BLOB_FOLDER: &str = "blobs";
@@ -27,79 +30,149 @@ pub(crate) struct DataFolder {
 }
 
 impl DataFolder {
-    /// Locks the folder at `path`, and sets it up if it is new.
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    /// Locks the folder that `config` names, and prepares it.
+    pub(crate) fn open(config: &Config) -> Result<Self> {
+        let folder = Self::claim(&config.data_dir)?;
+        folder.prepare(config.verify_limit).map(|()| folder)
+    }
+
+    /// Locks the folder at `path`, after making it if it is missing.
+    pub(crate) fn claim(path: &Path) -> Result<Self> {
         create_private_folder(path)
             .with_context(|| format!("cannot create the data folder {}", path.display()))?;
+        Self::try_lock(path)?
+            .with_context(|| format!("the data folder {} is in use by another process", path.display()))
+    }
+
+    /// Locks the folder at `path`, unless another process holds it.
+    pub(crate) fn try_lock(path: &Path) -> Result<Option<Self>> {
         let lock =
             File::open(path).with_context(|| format!("cannot open the data folder {}", path.display()))?;
         match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                bail!("the data folder {} is in use by another process", path.display())
-            }
-            Err(TryLockError::Error(fault)) => return Err(fault).context("cannot lock the data folder"),
+            Ok(()) => Ok(Some(Self { path: path.to_owned(), _lock: lock })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(fault)) => Err(fault).context("cannot lock the data folder"),
         }
-        let folder = Self { path: path.to_owned(), _lock: lock };
-        folder.check_or_set_up().with_context(|| format!("cannot use the data folder {}", path.display()))?;
-        Ok(folder)
     }
 
-    fn check_or_set_up(&self) -> Result<()> {
-        let marker = match fs::read(self.path.join(FORMAT_FILE)) {
-            Err(fault) if fault.kind() == io::ErrorKind::NotFound => return self.set_up(),
-            marker => marker?,
+    /// Whether a server has kept data at `path`.
+    pub(crate) fn exists(path: &Path) -> Result<bool> {
+        let has = |name: &str| {
+            fs::exists(path.join(name)).with_context(|| format!("cannot look into {}", path.display()))
         };
-        let version =
-            text::trim(&String::from_utf8_lossy(&marker)).strip_prefix(FORMAT_PREFIX).map(str::parse::<u32>);
-        match version {
-            Some(Ok(FORMAT)) => Ok(()),
-            Some(Ok(newer)) if newer > FORMAT => {
-                bail!(
+        Ok(has(FORMAT_FILE)? || has(DATABASE_FILE)?)
+    }
+
+    /// Sets up a new folder, or checks an old one. One that is refused stays exactly as it was.
+    ///
+    /// Every page is verified of a database no larger than `verify_limit`.
+    pub(crate) fn prepare(&self, verify_limit: u64) -> Result<()> {
+        let prepare = || match self.marker()?.as_deref() {
+            Some(RESTORING) => bail!("a restore into it was cut short; run the restore again"),
+            Some(format) => match format.parse::<u32>() {
+                Ok(FORMAT) => self.verify(verify_limit),
+                Ok(newer) if newer > FORMAT => bail!(
                     "it has format {newer}, from a newer Keystead; this one reads format {FORMAT}. Upgrade Keystead"
-                )
+                ),
+                _ => bail!("its {FORMAT_FILE} file is damaged; restore a backup"),
+            },
+            // The marker comes last, so a crash during the first start loses nothing.
+            None if self.path.join(DATABASE_FILE).exists() => {
+                self.verify(verify_limit).and_then(|()| self.finish())
             }
-            _ => bail!("its {FORMAT_FILE} file is damaged; restore a backup"),
-        }
+            None => self.set_up().and_then(|()| self.finish()),
+        };
+        prepare().with_context(|| format!("cannot use the data folder {}", self.path.display()))
     }
 
-    /// The marker comes last, and the database gets its name just before, so a crash here loses nothing.
-    fn set_up(&self) -> Result<()> {
-        let database = self.path.join(DATABASE_FILE);
-        if !database.exists() {
-            load_or_create_key(&self.path.join(KEY_FILE))?;
-            create_private_folder(&self.path.join(BLOB_FOLDER))?;
-            let fresh = self.path.join("homeserver.redb.new");
-            drop(private_file().truncate(true).create(true).open(&fresh)?);
-            drop(Embedded::open(fresh.clone(), true, 1 << 20)?);
-            fs::rename(fresh, database)?;
-        }
-        Ok(write_atomically(&self.path.join(FORMAT_FILE), format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?)
+    fn marker(&self) -> Result<Option<String>> {
+        let marker = match fs::read(self.path.join(FORMAT_FILE)) {
+            Err(fault) if fault.kind() == io::ErrorKind::NotFound => return Ok(None),
+            marker => marker.with_context(|| format!("cannot read its {FORMAT_FILE} file"))?,
+        };
+        let marker = String::from_utf8_lossy(&marker);
+        Ok(Some(text::trim(&marker).strip_prefix(FORMAT_PREFIX).unwrap_or_default().to_owned()))
     }
 
-    pub(crate) fn key(&self) -> Result<SecretKey> {
-        load_key(&self.path.join(KEY_FILE))
+    fn mark(&self, state: &str) -> Result<()> {
+        Ok(write_atomically(&self.path.join(FORMAT_FILE), format!("{FORMAT_PREFIX}{state}\n").as_bytes())?)
     }
 
-    pub(crate) fn database(&self, cache_bytes: usize) -> Result<Embedded> {
+    /// Marks the folder as whole.
+    pub(crate) fn finish(&self) -> Result<()> {
+        self.mark(&FORMAT.to_string())
+    }
+
+    fn verify(&self, verify_limit: u64) -> Result<()> {
+        load_key(&self.path.join(KEY_FILE))?;
         let path = self.path.join(DATABASE_FILE);
-        Embedded::open(path.clone(), false, cache_bytes).with_context(|| {
-            format!("{} is damaged, cut off or unreadable; restore a backup", path.display())
-        })
+        let file = File::open(&path).with_context(|| format!("cannot read {DATABASE_FILE}"))?;
+        Embedded::verify(&path, file.metadata()?.len() <= verify_limit)
+            .map_err(|fault| anyhow!("{DATABASE_FILE} is damaged or cut off ({fault}); restore a backup"))
     }
 
-    pub(crate) fn blobs(&self) -> Result<Blobs> {
-        let path = self.path.join(BLOB_FOLDER);
-        create_private_folder(&path).with_context(|| format!("cannot open {}", path.display()))?;
-        Ok(Blobs::new(path))
+    fn set_up(&self) -> Result<()> {
+        let blobs = self.path.join(BLOB_FOLDER);
+        // With a new database, the sweep would take them all for orphans.
+        let has_blobs = fs::read_dir(&blobs).is_ok_and(|mut files| files.next().is_some());
+        ensure!(!has_blobs, "it is damaged: there are blobs but no {DATABASE_FILE}; restore a backup");
+        load_or_create_key(&self.path.join(KEY_FILE))?;
+        create_private_folder(&blobs)?;
+        Embedded::create(&self.path.join(DATABASE_FILE))
+    }
+
+    /// Opens the prepared folder's store, and reads the server's key.
+    pub(crate) fn store(&self, config: &Config) -> Result<(Store, SecretKey)> {
+        let key = load_key(&self.path.join(KEY_FILE))?;
+        let (database, blobs) = (self.path.join(DATABASE_FILE), self.path.join(BLOB_FOLDER));
+        create_private_folder(&blobs).with_context(|| format!("cannot open {}", blobs.display()))?;
+        let backend = Embedded::open(database.clone(), usize::try_from(config.cache_size)?)
+            .with_context(|| format!("cannot open {}", database.display()))?;
+        let (limits, clock) = (config.limits.clone(), config.clock.clone());
+        Ok((Store::new(Box::new(backend), Blobs::new(blobs), limits, clock)?, key))
+    }
+
+    /// Refuses a folder that holds anything other than a restore that was cut short.
+    pub(crate) fn require_vacant(&self) -> Result<()> {
+        let mut entries = fs::read_dir(&self.path)?;
+        // A new file system has `lost+found`, and a crash can leave the marker's draft.
+        let is_empty = entries.all(|entry| {
+            entry.is_ok_and(|entry| matches!(entry.file_name().to_str(), Some("lost+found" | "FORMAT.new")))
+        });
+        ensure!(
+            is_empty || self.marker()?.as_deref() == Some(RESTORING),
+            "{} is not empty, and a restore overwrites nothing; move it away or name another --data-dir",
+            self.path.display()
+        );
+        Ok(())
+    }
+
+    /// Sets a vacant folder up with `key`. No server takes it before [`Self::finish`].
+    pub(crate) fn begin_restore(&self, key: &SecretKey) -> Result<()> {
+        self.clear()?;
+        self.mark(RESTORING)?;
+        write_key(&self.path.join(KEY_FILE), key)?;
+        self.set_up()
+    }
+
+    /// Removes what a restore wrote. The marker goes last.
+    pub(crate) fn clear(&self) -> io::Result<()> {
+        let gone = |removal: io::Result<()>| match removal {
+            Err(fault) if fault.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other,
+        };
+        gone(fs::remove_dir_all(self.path.join(BLOB_FOLDER)))?;
+        [DATABASE_FILE, KEY_FILE, FORMAT_FILE]
+            .into_iter()
+            .try_for_each(|name| gone(fs::remove_file(self.path.join(name))))
     }
 }
 
 fn load_key(path: &Path) -> Result<SecretKey> {
-    let digits = Zeroizing::new(
-        fs::read_to_string(path).with_context(|| format!("cannot read the key {}", path.display()))?,
-    );
-    let seed = Zeroizing::new(HEXLOWER_PERMISSIVE.decode(text::trim(&digits).as_bytes()).unwrap_or_default());
+    let bytes =
+        Zeroizing::new(fs::read(path).with_context(|| format!("cannot read the key {}", path.display()))?);
+    let digits = str::from_utf8(&bytes).unwrap_or_default();
+    let seed = Zeroizing::new(HEXLOWER_PERMISSIVE.decode(text::trim(digits).as_bytes()).unwrap_or_default());
     let seed = seed
         .as_slice()
         .try_into()
@@ -110,20 +183,23 @@ fn load_key(path: &Path) -> Result<SecretKey> {
 /// Reads a key file of 64 hex digits, which is also Pubky's format, after making it if it is missing.
 pub(crate) fn load_or_create_key(path: &Path) -> Result<SecretKey> {
     if !path.exists() {
-        let digits = Zeroizing::new(HEXLOWER_PERMISSIVE.encode(Secret::generate().expose()) + "\n");
-        write_atomically(path, digits.as_bytes())
-            .with_context(|| format!("cannot write the key {}", path.display()))?;
+        write_key(path, &SecretKey::generate())?;
     }
     load_key(path)
+}
+
+fn write_key(path: &Path, key: &SecretKey) -> Result<()> {
+    let digits = Zeroizing::new(HEXLOWER_PERMISSIVE.encode(key.seed().expose()) + "\n");
+    write_atomically(path, digits.as_bytes())
+        .with_context(|| format!("cannot write the key {}", path.display()))
 }
 
 /// Writes a file that only its owner can read. After a crash it is whole or absent.
 pub(crate) fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
     let temporary = path.with_added_extension("new");
     let mut file = private_file().truncate(true).create(true).open(&temporary)?;
-    file.write_all(content)?;
-    file.sync_all()?;
-    fs::rename(temporary, path)?;
+    (file.write_all(content).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&temporary, path)))
+        .inspect_err(|_| drop(fs::remove_file(&temporary)))?;
     sync_parent(path)
 }
 

@@ -4,7 +4,9 @@ mod backend;
 mod blobs;
 mod embedded;
 mod folder;
+mod health;
 mod last_active;
+mod overlay;
 pub(crate) mod records;
 mod tx;
 mod watch;
@@ -22,7 +24,7 @@ pub(crate) use self::{
     backend::{Backend, Batch, Span, StoreError, Table, View},
     blobs::{BlobId, Blobs, StagedBlob},
     embedded::Embedded,
-    folder::DataFolder,
+    folder::{DataFolder, create_private_folder, sync_parent, write_atomically},
     tx::{Record, Tx, key},
     watch::{Topic, Watch},
 };
@@ -106,9 +108,14 @@ impl Store {
         self.shared.now()
     }
 
-    /// False from a failed commit until the next one that succeeds.
+    /// False from a failed commit until [`Self::probe`] succeeds.
     pub(crate) fn is_healthy(&self) -> bool {
         self.shared.healthy.load(Ordering::Relaxed)
+    }
+
+    /// See [`Backend::compact`]. It blocks, and writes wait for it.
+    pub(crate) fn compact(&self) -> Result<Option<[u64; 2]>> {
+        Ok(self.shared.backend.compact()?)
     }
 
     /// Commits what is queued and closes the back end. Later calls fail.

@@ -100,7 +100,7 @@ fn commit(shared: &Shared, jobs: &mut dyn Iterator<Item = Job>) {
     // redb may panic on a damaged file; that must fail one batch, not every later one.
     let outcome = catch_unwind(AssertUnwindSafe(|| shared.backend.commit(&mut fill)))
         .unwrap_or_else(|_| Err(StoreError::new("a commit panicked")));
-    shared.healthy.store(outcome.is_ok(), Ordering::Relaxed);
+    shared.healthy.fetch_and(outcome.is_ok(), Ordering::Relaxed);
     match &outcome {
         Ok(()) => shared.blobs.remove_soon(released),
         Err(fault) => replies.extend(jobs.map(|job| job(Err(fault.clone())).1)),

@@ -1,0 +1,91 @@
+//! `backup` and `restore`: the files at either end.
+
+use std::{
+    fs::{self, File},
+    io::{Seek, Write},
+    path::Path,
+};
+
+use anyhow::{Context, Result, ensure};
+use axum::{body::Body, http::Method};
+use futures_util::StreamExt;
+use tokio::{runtime::Handle, task::block_in_place};
+
+use super::{connection::Connection, listing, print};
+use crate::{
+    Config,
+    admin::check,
+    backup::{self, Reader, Summary},
+    store::{DataFolder, Store, sync_parent},
+};
+
+/// The file gets its name only once it is on disk and has been read back.
+pub(super) async fn take(server: &mut Connection, out: &Path) -> Result<String> {
+    ensure!(out.symlink_metadata().is_err(), "{} exists, and a backup overwrites nothing", out.display());
+    let write = async {
+        let place = std::path::absolute(out)?;
+        let folder = place.parent().unwrap_or(&place);
+        let mut draft = tempfile::NamedTempFile::with_prefix_in("keystead-backup-partial-", folder)?;
+        let mut chunks = server.send(Method::GET, "/v1/backup", Body::empty()).await?.into_data_stream();
+        while let Some(chunk) = chunks.next().await {
+            draft.write_all(&chunk.context("lost the connection to the server")?)?;
+        }
+        draft.as_file().sync_all()?;
+        draft.rewind()?;
+        let summary = Reader::open(draft.as_file())?.verify()?;
+        draft.persist_noclobber(out).map_err(|fault| fault.error)?;
+        sync_parent(out)?;
+        anyhow::Ok(summary)
+    };
+    let summary = write.await.with_context(|| format!("cannot write the backup {}", out.display()))?;
+    Ok(format!(
+        "Wrote {}\n{}It holds the server's secret key and everyone's private files: keep it safe.\n",
+        out.display(),
+        describe(&summary)
+    ))
+}
+
+fn describe(Summary { key, taken_at, users, files }: &Summary) -> String {
+    format!("server  {}\ntaken   {taken_at}\nusers   {users}\nfiles   {files}\n", key.public_key())
+}
+
+/// Nothing is written before the whole backup has been verified, and a failure after that is undone.
+pub(super) async fn restore(config: &Config, input: &Path, verify_only: bool) -> Result<()> {
+    let context = || format!("cannot restore {}", input.display());
+    let mut file = File::open(input).with_context(context)?;
+    let (path, existed) = (&config.data_dir, config.data_dir.exists());
+    let claim = || DataFolder::claim(path).and_then(|folder| folder.require_vacant().map(|()| folder));
+    // A folder that will be refused is refused before the long read.
+    let claimed = (existed && !verify_only).then(claim).transpose()?;
+    let summary = Reader::open(&file).and_then(Reader::verify).with_context(context)?;
+    if verify_only {
+        return print(&format!("{} is whole.\n{}", input.display(), describe(&summary)));
+    }
+    file.rewind().context("a backup is read twice, so it must be a file and not a pipe")?;
+
+    let folder = claimed.map_or_else(claim, Ok)?;
+    let fill = async {
+        folder.begin_restore(&summary.key)?;
+        let (store, _) = folder.store(config)?;
+        let loaded = load(&store, file).await;
+        store.close().await;
+        loaded.and_then(|()| folder.finish())
+    };
+    if let Err(fault) = fill.await {
+        if folder.clear().is_ok() && !existed {
+            fs::remove_dir(path).ok();
+        }
+        return Err(fault.context(context()));
+    }
+    print(&format!("Restored into {}\n{}", path.display(), describe(&summary)))
+}
+
+async fn load(store: &Store, file: File) -> Result<()> {
+    backup::load(store, Reader::open(file)?).await?;
+    let report = block_in_place(|| check::run(store, &Handle::current()))?;
+    // Faults that the store had when it was backed up must not cost the operator the only copy.
+    if report.fault_count > 0 {
+        eprint!("warning: the data had faults before it was backed up:\n{}", listing::report(&report));
+    }
+    Ok(())
+}
