@@ -721,6 +721,7 @@ components:
       properties:
         features: { type: array, items: { type: string } }
         public_key: { $ref: '#/components/schemas/Key' }
+        location: { oneOf: [{ $ref: '#/components/schemas/Signed' }, { type: 'null' }] }
         signup: { enum: [open, invite, closed] }
         version: { type: string }
     SignupRequest:

@@ -32,7 +32,7 @@ pub struct Config {
     #[arg(value_parser = crate::admin::parse_address)]
     pub admin_listen: SocketAddr,
 
-    /// The URL that users reach, if it is not that address, as behind a reverse proxy.
+    /// The URL that users reach. Authenticators on other machines sign up only if it is set.
     #[arg(long, env = "KEYSTEAD_PUBLIC_URL", value_name = "URL")]
     pub public_url: Option<ServerUrl>,
 

@@ -1,11 +1,13 @@
 //! What the server says about itself.
 
+use std::time::Duration;
+
 use axum::{
     http::{HeaderMap, HeaderValue, header},
     response::Response,
 };
 use keystead_protocol::{
-    Domain,
+    Domain, Location, Signed,
     api::{ServerInfo, SignupPolicy},
 };
 
@@ -14,6 +16,8 @@ use super::{
     extract::{Json, uncached},
 };
 
+const LOCATION_LIFE: Duration = Duration::from_secs(24 * 3600);
+
 const FEATURES: [&str; 5] =
     ["keystead-v1", "path-addressed-storage", "grant-proof-logout", "webdav-locks", "websites"];
 
@@ -21,6 +25,9 @@ pub(super) async fn info(app: State) -> Json<ServerInfo> {
     let mut info = ServerInfo::new(FEATURES.map(str::to_owned).into());
     (info.public_key, info.signup) = (Some(app.public_key), Some(app.config.signup));
     info.version = Some(env!("CARGO_PKG_VERSION").to_owned());
+    let expires_at = app.store.now().plus(LOCATION_LIFE);
+    info.location =
+        app.config.public_url.clone().map(|url| Signed::new(Location { url, expires_at }, &app.key));
     Json(info)
 }
 

@@ -157,3 +157,13 @@ async fn last_active_follows_reads_and_survives_a_restart() {
     let user = crate::harness::User::new(&server, user.signer);
     assert!(user.manager().await.column("/v1/grants", "last_active_at").await.contains(&read_at));
 }
+
+#[tokio::test]
+async fn a_server_signs_for_its_public_url_and_no_other() {
+    let url: keystead_protocol::ServerUrl = "https://home.example".parse().unwrap();
+    let server = Server::with(|config| config.public_url = Some(url.clone())).await;
+    let location = server.get("/info").read::<keystead_protocol::api::ServerInfo>().await.location.unwrap();
+    let check = |url| location.verify(&keystead_protocol::Homeserver { key: server.key, url }, server.now());
+    assert_eq!(check(url), Ok(()));
+    assert_eq!(check(server.url.clone()).unwrap_err().code(), "wrong_audience");
+}

@@ -53,6 +53,8 @@ bodies! {
         features: Vec<String>;
         /// Its key. Pubky's homeserver does not give it.
         public_key: Option<PublicKey>,
+        /// Its signed public URL, if the operator set one.
+        location: Option<Signed<crate::Location>>,
         /// Who may sign up.
         signup: Option<SignupPolicy>,
         /// Its version.

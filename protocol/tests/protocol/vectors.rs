@@ -184,6 +184,14 @@ fn device_statuses() {
 }
 
 #[test]
+fn locations() {
+    hold_message::<keystead_protocol::Location>("location", |location, case| {
+        let claimed = keystead_protocol::Homeserver { key: get(case, "key"), url: get(case, "url") };
+        location.verify(&claimed, get(case, "now")).map(|()| json!({}))
+    });
+}
+
+#[test]
 fn assertions() {
     hold_message::<Assertion>("assertion", |assertion, case| {
         assertion.verify(&link(case), get(case, "now")).map(passed)
