@@ -19,10 +19,7 @@ mod transfer;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{
-    Parser,
-    error::{ContextKind, ContextValue},
-};
+use clap::Parser;
 use keystead_sdk::{Error, ErrorKind, signer::SignerError};
 
 use crate::{
@@ -42,10 +39,17 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::try_parse().unwrap_or_else(|error| without_secrets(error).exit());
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(help) if !help.use_stderr() => help.exit(),
+        Err(usage) => {
+            usage.to_string().lines().for_each(complain);
+            return ExitCode::from(2);
+        }
+    };
     match run(cli) {
         Err(error) if !error.is::<OutputClosed>() => {
-            say!("error: {error:#}");
+            complain(&format!("error: {error:#}"));
             if let Some(remedy) = remedy(&error) {
                 say!("{remedy}");
             }
@@ -63,18 +67,13 @@ fn run(cli: Cli) -> Result<()> {
     result
 }
 
-/// A usage error quotes the argument at fault, which may be a link in the wrong place.
-fn without_secrets(mut error: clap::Error) -> clap::Error {
-    for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand] {
-        if let Some(ContextValue::String(given)) = error.get(kind) {
-            let shown =
-                keystead_sdk::protocol::text::printable(given.split(['?', '=']).next().unwrap_or_default());
-            let cut = if given.contains(['?', '=']) { "…" } else { "" };
-            error.insert(kind, ContextValue::String(shown + cut));
-        }
-    }
-    error.remove(ContextKind::Suggested);
-    error
+/// An error may quote an argument, and that may be a link in the wrong place.
+fn complain(line: &str) {
+    let without_query = |word: &str| match word.split_once('?') {
+        Some((start, query)) if query.contains('=') => format!("{start}?…"),
+        _ => word.to_owned(),
+    };
+    say!("{}", line.split(' ').map(without_query).collect::<Vec<String>>().join(" "));
 }
 
 /// What to try, in this program's own terms.
