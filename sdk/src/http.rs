@@ -1,13 +1,16 @@
 //! Every request goes through here: guarded, bounded in size and time, and without its URL in any error.
 
-use std::{error::Error as StdError, sync::Arc, time::Duration};
+use std::{
+    error::Error as StdError,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use keystead_protocol::{PublicKey, ServerUrl, api::ServerInfo};
 pub(crate) use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderValue};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::{
@@ -33,7 +36,7 @@ pub(crate) struct Server {
     client: Client,
     url: ServerUrl,
     reach: Reach,
-    info: Arc<OnceCell<ServerInfo>>,
+    info: Arc<OnceLock<ServerInfo>>,
 }
 
 impl Server {
@@ -60,12 +63,15 @@ impl Server {
 
     /// `GET /info`, asked once. A Pubky homeserver from before that route has no features.
     pub(crate) async fn info(&self) -> Result<&ServerInfo> {
-        let ask = async || match self.call(Method::GET, "/info").send().await {
-            Ok(reply) => reply.json().await,
-            Err(error) if matches!(error.status(), Some(400 | 404)) => Ok(ServerInfo::new(Vec::new())),
-            Err(error) => Err(error),
+        if let Some(info) = self.info.get() {
+            return Ok(info);
+        }
+        let info = match self.call(Method::GET, "/info").send().await {
+            Ok(reply) => reply.json().await?,
+            Err(error) if matches!(error.status(), Some(400 | 404)) => ServerInfo::new(Vec::new()),
+            Err(error) => return Err(error),
         };
-        self.info.get_or_try_init(ask).await
+        Ok(self.info.get_or_init(|| info))
     }
 
     /// Whether it has Keystead's own routes, and not only Pubky's.

@@ -238,13 +238,13 @@ impl Session {
     }
 
     async fn lease(&self, rejected: Option<&Lease>) -> Result<Lease> {
-        self.0.leases.current(self.server().client(), rejected, async { self.renew().await }).await
+        self.0.leases.current(self.server().client(), rejected, || self.clone().renew()).await
     }
 
     /// Boxed, because a visit renews by way of another session.
-    fn renew(&self) -> BoxFuture<'_, Result<Lease>> {
-        let (server, owner) = (self.server(), self.owner());
+    fn renew(self) -> BoxFuture<'static, Result<Lease>> {
         Box::pin(async move {
+            let (server, owner) = (self.server(), self.owner());
             match &self.0.record.credential {
                 Credential::Grant { key, audience, token } => {
                     Ok(native::renew(server, &key.key(), *audience, owner, *token).await?.1)

@@ -1,16 +1,17 @@
 //! The short-lived secret that requests carry, and getting the next one only once however many ask.
 
 use std::{
-    sync::{
-        Mutex,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, WeakShared},
+};
 use keystead_protocol::{PublicKey, SecretText, Timestamp};
 
-use crate::{Client, Error, Result, http::Call, lock};
+use crate::{Client, Result, http::Call, lock};
 
 /// How long before its end a bearer is replaced, so that a request never sets out with a dying one.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
@@ -56,53 +57,50 @@ impl Lease {
     }
 }
 
-pub(super) struct Leases {
-    held: Mutex<Option<Lease>>,
-    /// Held during a renewal. It keeps the last one's failure for those who queued behind it.
-    gate: tokio::sync::Mutex<Option<Error>>,
-    renewals: AtomicU64,
+pub(super) struct Leases(Arc<Mutex<State>>);
+
+struct State {
+    held: Option<Lease>,
+    /// Any caller can drive it. A lock would do harm here: a stream that its reader has set aside in the
+    /// middle of a renewal would block every other call.
+    renewal: Option<WeakShared<BoxFuture<'static, Result<Lease>>>>,
 }
 
 impl Leases {
     pub(super) fn new(held: Option<Lease>) -> Self {
-        Self { held: Mutex::new(held), gate: tokio::sync::Mutex::default(), renewals: AtomicU64::new(0) }
+        Self(Arc::new(Mutex::new(State { held, renewal: None })))
     }
 
-    /// A lease other than `rejected`. `renewal` is run only if none is held and nobody else is getting one.
+    /// A lease other than `rejected`. `renew` is called only if none is held and nobody is getting one.
     pub(super) async fn current(
         &self,
         client: &Client,
         rejected: Option<&Lease>,
-        renewal: impl Future<Output = Result<Lease>>,
+        renew: impl FnOnce() -> BoxFuture<'static, Result<Lease>>,
     ) -> Result<Lease> {
-        let renewals_before = self.renewals.load(Ordering::SeqCst);
-        lock(&self.held).take_if(|held| Some(&*held) == rejected);
-        if let Some(lease) = self.held().filter(|lease| client.now() < lease.renew_at) {
-            return Ok(lease);
-        }
-        let mut failure = self.gate.lock().await;
-        if self.renewals.load(Ordering::SeqCst) != renewals_before {
-            match (self.held(), failure.clone()) {
-                (_, Some(error)) => return self.despite(client, error),
-                (Some(lease), None) => return Ok(lease),
-                (None, None) => {}
+        let renewal = {
+            let mut state = lock(&self.0);
+            state.held.take_if(|held| Some(&*held) == rejected);
+            if let Some(held) = state.held.as_ref().filter(|held| client.now() < held.renew_at) {
+                return Ok(held.clone());
             }
-        }
-        let renewed = renewal.await;
-        *failure = renewed.as_ref().err().cloned();
-        if let Ok(lease) = &renewed {
-            *lock(&self.held) = Some(lease.clone());
-        }
-        self.renewals.fetch_add(1, Ordering::SeqCst);
-        renewed.or_else(|error| self.despite(client, error))
+            let renewal = state.renewal.as_ref().and_then(WeakShared::upgrade);
+            let renewal = renewal.unwrap_or_else(|| keep(self.0.clone(), renew()).boxed().shared());
+            state.renewal = renewal.downgrade();
+            renewal
+        };
+        renewal.await.or_else(|error| {
+            // An early renewal that failed for a passing reason need not stop a bearer that still works.
+            let held = lock(&self.0).held.clone();
+            held.filter(|held| error.is_retryable() && client.now() < held.ends_at).ok_or(error)
+        })
     }
+}
 
-    /// An early renewal that failed for a passing reason need not stop a bearer that still works.
-    fn despite(&self, client: &Client, error: Error) -> Result<Lease> {
-        self.held().filter(|lease| error.is_retryable() && client.now() < lease.ends_at).ok_or(error)
-    }
-
-    fn held(&self) -> Option<Lease> {
-        lock(&self.held).clone()
-    }
+async fn keep(state: Arc<Mutex<State>>, renewal: BoxFuture<'static, Result<Lease>>) -> Result<Lease> {
+    let renewed = renewal.await;
+    let mut state = lock(&state);
+    state.renewal = None;
+    state.held = Some(renewed.clone()?);
+    renewed
 }

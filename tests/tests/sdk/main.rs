@@ -3,6 +3,7 @@
 mod consent;
 mod events;
 mod examples;
+mod pubky_links;
 mod qr;
 mod sessions;
 mod sharing;

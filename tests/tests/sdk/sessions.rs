@@ -1,9 +1,10 @@
 //! Renewal, saving, outages and the end of a session.
 
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use keystead_homeserver::Clock;
-use keystead_sdk::{Client, ErrorKind};
+use keystead_sdk::{AppKey, Client, ErrorKind, protocol::text::to_base64url};
 use keystead_tests::{Fault, Process};
+use serde_json::{Value, json};
 
 use crate::world::{World, client_with, fails, now, soon};
 
@@ -33,6 +34,51 @@ async fn calls_share_one_failed_renewal() {
     assert!(checks.into_iter().all(|check| check.unwrap_err().is_retryable()));
     assert_eq!(world.home.count(RENEW), 1);
     session.check().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_stream_set_aside_in_the_middle_of_a_renewal_blocks_no_other_call() {
+    let world = World::timed().await;
+    let session = world.session().await;
+    world.advance(3601);
+    let mut listing = session.storage().list("/priv/notes/");
+    assert!(listing.next().now_or_never().is_none());
+    soon(session.check()).await.unwrap();
+    assert!(soon(listing.next()).await.is_none());
+    assert_eq!(world.home.count(RENEW), 1);
+}
+
+/// What users have saved must stay readable.
+#[test]
+fn the_first_format_of_saved_state_is_read() {
+    let (key, seed) = ("8pinxxgqs41n4aididenw5apqp1urfmzdztr8jt4abrkdn435ewo", "A".repeat(43));
+    let saved =
+        |kind, json: Value| format!("keystead-{kind}-v1.{}", to_base64url(json.to_string().as_bytes()));
+    let session = |credential| {
+        json!({
+            "homeserver": "https://home.example",
+            "reach": "public",
+            "terms": {"owner": key, "grant": "id", "capabilities": "/pub/a/:rw", "expires_at": 99},
+            "credential": credential,
+            "asked": {"relay": "https://home.example/inbox", "app": "a.example", "services": [], "shared": []},
+        })
+    };
+    let grant = json!({"grant": {"key": seed, "audience": key, "token": seed}});
+    let visit = json!({"visit": {"home": session(grant.clone()), "audience": key}});
+    for credential in [grant, visit, json!({"machine": "kst_x"}), json!({"pubky_cookie": "X"})] {
+        let resumed = Client::new().resume_session(&saved("session", session(credential))).unwrap();
+        assert_eq!(resumed.capabilities().to_string(), "/pub/a/:rw");
+    }
+    let link = format!(
+        "keystead://auth?app=a.example&relay=https://home.example/inbox&exp=99&key={key}&seal={seed}&secret={seed}"
+    );
+    let progress = json!({"answer": null, "typed": "123456", "cancelled": false});
+    let sign_in = json!({"link": link, "key": seed, "sealing": seed, "progress": progress, "pubky": null});
+    assert_eq!(Client::new().resume_sign_in(&saved("sign-in", sign_in)).unwrap().link(), link);
+    assert_eq!(
+        AppKey::restore(&saved("app-key", json!({"key": seed}))).unwrap().public_key().to_string(),
+        key
+    );
 }
 
 #[tokio::test]
