@@ -154,6 +154,10 @@ impl Call {
         self
     }
 
+    pub(crate) fn method(&self) -> &Method {
+        self.request.method()
+    }
+
     /// A copy to send again, unless the body is a stream.
     pub(crate) fn try_clone(&self) -> Option<Self> {
         let request = self.request.try_clone()?;

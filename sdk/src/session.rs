@@ -218,6 +218,13 @@ impl Session {
 
     /// Sends `call` as this session. If the bearer has ended, it renews and sends the call once more.
     pub(crate) async fn send(&self, call: Call) -> Result<Reply> {
+        // No POST route takes a cookie, and its 401 would read as the end of the session.
+        if matches!(self.0.record.credential, Credential::PubkyCookie(_)) && call.method() == Method::POST {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                "a Pubky v0 session cannot copy, move or make tokens",
+            ));
+        }
         let again = call.try_clone();
         let lease = self.lease(None).await?;
         let error = match lease.authorize(call).send().await {

@@ -3,7 +3,7 @@
 use std::{fmt::Display, pin::Pin, time::Duration};
 
 use keystead_protocol::{
-    Operation, PublicKey, SecretText, ServerUrl,
+    Homeserver, Operation, PublicKey, SecretText, ServerUrl,
     api::{Pass, ServiceTokenRequest, SessionInfo, VisitRequest, VoucherReply, VoucherRequest},
     text,
 };
@@ -55,19 +55,27 @@ impl Session {
     /// The sign-in must have asked for that [shared](crate::SignInBuilder::shared) folder. The new session
     /// allows what both that and the user's role allow, and renews itself through this one.
     pub async fn join(&self, link: &ShareLink) -> Result<Session> {
-        self.enter(link.homeserver(), link.owner(), Some(link.secret().clone())).await
-    }
-
-    /// Like [`Self::join`], for a user who is already a member of folders of `owner`, who is at `url`.
-    pub async fn visit(&self, url: impl Display, owner: PublicKey) -> Result<Session> {
-        let url: ServerUrl = url.to_string().parse()?;
-        self.enter(&url, owner, None).await
-    }
-
-    async fn enter(&self, url: &ServerUrl, owner: PublicKey, invite: Option<SecretText>) -> Result<Session> {
-        let server = &self.server().client().server(url, Reach::beside(self.homeserver()));
+        let server = self.server_beside(link.homeserver());
         // Any host can claim another's key, but the proof names the URL too, so it cannot be passed on.
-        let audience = server.key().await?;
+        self.enter(&server, server.key().await?, link.owner(), Some(link.secret().clone())).await
+    }
+
+    /// Like [`Self::join`], for a user who is already a member of folders of `owner`.
+    pub async fn visit(&self, homeserver: &Homeserver, owner: PublicKey) -> Result<Session> {
+        self.enter(&self.server_beside(&homeserver.url), homeserver.key, owner, None).await
+    }
+
+    fn server_beside(&self, url: &ServerUrl) -> Server {
+        self.server().client().server(url, Reach::beside(self.homeserver()))
+    }
+
+    async fn enter(
+        &self,
+        server: &Server,
+        audience: PublicKey,
+        owner: PublicKey,
+        invite: Option<SecretText>,
+    ) -> Result<Session> {
         let (terms, lease) = self.vouch(server, audience, owner, invite).await?;
         // The homeserver's own expiry is that of one voucher, and we get more of those while our grant lasts.
         let terms = Terms { expires_at: self.expires_at(), ..terms };

@@ -45,7 +45,8 @@ async fn both_kinds_of_link_give_a_session_that_saves_and_ends_like_any_other() 
         assert_eq!(next_path(&mut events).await, "/priv/notes/a");
         assert_eq!(first.storage().get("/priv/notes/a").await.unwrap(), relay);
         storage.put("/priv/notes/a", "b").if_match(&etag).await.unwrap();
-        assert_eq!(storage.copy("/priv/notes/a", "/priv/notes/b", true).await.unwrap(), 1);
+        let copied = storage.copy("/priv/notes/a", "/priv/notes/b", true).await.map_err(|error| error.kind());
+        assert_eq!(copied, if kind == PubkyLink::V0 { Err(ErrorKind::Unsupported) } else { Ok(1) });
         let refusal = fails(storage.put("/pub/other", "a").await, ErrorKind::MissingCapability);
         assert_eq!(refusal.missing_capability(), Some("/pub/other:w"));
 
@@ -77,14 +78,15 @@ async fn what_a_pubky_homeserver_would_ignore_is_unsupported() {
             Fault::Answer(200, r#"{"features":["path-addressed-storage"]}"#.into()),
             1,
         );
-        let writes = world.home.count("PUT");
+        let writes = || world.home.count("PUT") + world.home.count("DELETE /storage");
+        let writes_before = writes();
         fails(storage.put("/pub/notes/a", "a").if_match("x").await, ErrorKind::Unsupported);
         fails(storage.put("/pub/notes/a", "a").if_absent().await, ErrorKind::Unsupported);
         fails(storage.delete_if_match("/pub/notes/a", "x").await, ErrorKind::Unsupported);
         fails(storage.delete_folder("/pub/notes/").await, ErrorKind::Unsupported);
         fails(storage.copy("/pub/notes/a", "/pub/notes/b", false).await, ErrorKind::Unsupported);
         fails(storage.file_ticket("/priv/notes/a").await, ErrorKind::Unsupported);
-        assert_eq!(world.home.count("PUT") + world.home.count("DELETE /storage"), writes);
+        assert_eq!(writes(), writes_before);
 
         let folder = format!("/priv/notes/{kind:?}/");
         storage.put(format!("{folder}before"), "a").await.unwrap();

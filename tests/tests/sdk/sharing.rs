@@ -68,7 +68,7 @@ async fn two_users_on_two_homeservers_edit_one_folder_live() {
 #[tokio::test]
 async fn a_visit_has_what_both_the_role_and_the_approval_allow() {
     let (alice, bob) = (World::new().await, World::new().await);
-    let (note, home) = ("/priv/notes/team/a", &alice.home.url());
+    let (note, home) = ("/priv/notes/team/a", alice.user.home().unwrap());
     let reader = share(&alice, ShareKind::Join, Role::Reader).await;
     let eager = app_of(&bob, &reader, "rw").await;
     assert_eq!(fails(eager.visit(home, reader.owner()).await, ErrorKind::Refused).code(), Some("not_member"));
