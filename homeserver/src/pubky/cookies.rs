@@ -89,7 +89,7 @@ pub(super) async fn open(
     };
     let Opened { grant, at, expires_at } = app.store.write(operation).await?;
     let mut response = record(grant, at.as_secs() * 1_000_000);
-    let cookie = set_cookie(headers, &name, secret.expose(), expires_at.since(at));
+    let cookie = set_cookie(app, headers, &name, secret.expose(), expires_at.since(at));
     response.headers_mut().insert(header::SET_COOKIE, cookie);
     Ok(response)
 }
@@ -113,7 +113,7 @@ pub(super) async fn sign_out(app: State, parts: Parts) -> Reply {
     let credential = with_cookie(Credential::default(), &parts.headers, &user);
     app.store.write(move |tx| rules::pubky::sign_out_if_live(tx, &credential)).await?;
     let ended = cookie_slot(&parts.headers, &user)
-        .map(|(name, _)| [(header::SET_COOKIE, set_cookie(&parts.headers, &name, "", Duration::ZERO))]);
+        .map(|(name, _)| [(header::SET_COOKIE, set_cookie(&app, &parts.headers, &name, "", Duration::ZERO))]);
     Ok((ended, ()).into_response())
 }
 
@@ -122,12 +122,15 @@ fn record(grant: GrantRecord, created_at: u64) -> Response {
     uncached("application/octet-stream", record.to_bytes())
 }
 
-fn set_cookie(request: &HeaderMap, name: &str, value: &str, life: Duration) -> HeaderValue {
+fn set_cookie(app: &App, request: &HeaderMap, name: &str, value: &str, life: Duration) -> HeaderValue {
     // Browsers send a cookie across sites only if it is secure, which plain HTTP on loopback cannot be.
     let host = request.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let bare = host.split(':').next().unwrap_or_default();
     let is_domain =
         bare.contains('.') && !bare.starts_with('[') && bare.parse::<std::net::Ipv4Addr>().is_err();
-    let reach = if is_domain || host::split(host).is_some() { "; Secure; SameSite=None" } else { "" };
+    // A reverse proxy may have replaced `Host` with this server's own address.
+    let is_proxied = app.config.public_url.as_ref().is_some_and(|url| url.as_url().scheme() == "https");
+    let reach =
+        if is_proxied || is_domain || host::split(host).is_some() { "; Secure; SameSite=None" } else { "" };
     header_value(format!("{name}={value}; HttpOnly; Path=/; Max-Age={}{reach}", life.as_secs()))
 }

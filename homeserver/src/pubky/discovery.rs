@@ -31,7 +31,7 @@ const HTTP_PORT: u16 = 65280;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 
-/// Gentle enough for a public relay's rate limit to allow, and users read from the store at a time.
+/// How many look-ups run at once, and how many keys are held in memory for them.
 const USERS_AT_ONCE: usize = 8;
 const USERS_PER_READ: usize = 256;
 

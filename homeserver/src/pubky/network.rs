@@ -23,6 +23,8 @@ pub(crate) struct Network {
     http_relay: Option<ServerUrl>,
     /// Removed when this is dropped.
     folder: Option<TempDir>,
+    /// Stops when this is dropped.
+    _dht: Option<mainline::Dht>,
 }
 
 impl Network {
@@ -56,11 +58,12 @@ impl Network {
         tasks.spawn(async move {
             serving.serve_with(listener, router, shutdown, |tcp| acceptor.accept(tcp)).await
         });
-        if let Some(Testnet { folder, pkarr_relay, http_relay }) = self.testnet.take() {
+        if let Some(Testnet { folder, dht, pkarr_relay, http_relay }) = self.testnet.take() {
             for (listener, router) in [(pkarr_relay.0, pkarr_relay::router()), (http_relay.0, relay)] {
                 let (edge, shutdown) = (edge.clone(), app.shutdown.clone());
                 tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
             }
+            self._dht = dht;
             (self.folder, self.pkarr_relay, self.http_relay) =
                 (Some(folder), Some(pkarr_relay.1), Some(http_relay.1));
         }

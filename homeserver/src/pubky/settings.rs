@@ -71,7 +71,7 @@ impl FromStr for Discovery {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum TestnetPorts {
-    /// Those that Pubky's clients expect: 6286, 6287, 15411 and 15412.
+    /// Those that Pubky's clients expect: 6286, 6287, 15411, 15412 and UDP 6881.
     Standard,
     /// Any that are free, so that several can run at once.
     Free,

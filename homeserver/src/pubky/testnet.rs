@@ -1,16 +1,18 @@
 //! `--testnet`: a homeserver, an HTTP relay and a pkarr relay that know only each other.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 use keystead_edge::Switch;
 use keystead_protocol::{ServerUrl, api::SignupPolicy};
+use mainline::Dht;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
 use super::{Discovery, TestnetPorts};
 use crate::{Config, server::local_url};
 
+const DHT_PORT: u16 = 6881;
 const PKARR_RELAY_PORT: u16 = 15411;
 const HTTP_RELAY_PORT: u16 = 15412;
 
@@ -19,6 +21,7 @@ const WELL_KNOWN_SEED: [u8; 64] = [b'0'; 64];
 
 pub(super) struct Testnet {
     pub(super) folder: TempDir,
+    pub(super) dht: Option<Dht>,
     pub(super) pkarr_relay: (TcpListener, ServerUrl),
     pub(super) http_relay: (TcpListener, ServerUrl),
 }
@@ -45,6 +48,14 @@ impl Testnet {
         config.signup = SignupPolicy::Open;
         config.edge.rate_limits = Switch::Off;
         config.pubky.discovery = Discovery::Relays(vec![pkarr_relay.1.clone()]);
-        Ok(Self { folder, pkarr_relay, http_relay })
+        Ok(Self { folder, dht: if is_free { None } else { lone_dht_node() }, pkarr_relay, http_relay })
     }
+}
+
+/// Pubky's native testnet client also asks a DHT, and waits two seconds each time if nobody answers.
+fn lone_dht_node() -> Option<Dht> {
+    let node =
+        Dht::builder().server_mode().no_bootstrap().bind_address(Ipv4Addr::LOCALHOST).port(DHT_PORT).build();
+    node.inspect_err(|fault| tracing::warn!(%fault, "UDP port 6881 is taken; native clients will be slow"))
+        .ok()
 }

@@ -36,6 +36,13 @@ async fn a_client_without_an_origin_gets_pubkys_cookie() {
 }
 
 #[tokio::test]
+async fn behind_an_https_proxy_the_cookie_is_secure_whatever_the_host() {
+    let wire = Wire::start_with(|config| config.public_url = "https://home.example".parse().ok()).await;
+    let reply = ok(wire.request("POST /signup").body(wire.token(&SecretKey::generate(), "/:rw"))).await;
+    assert!(header(&reply, "set-cookie").ends_with("; Secure; SameSite=None"));
+}
+
+#[tokio::test]
 async fn two_apps_in_one_browser_keep_their_own_sessions_and_no_other_site_gets_one() {
     let wire = Wire::start().await;
     let user = wire.user().await;

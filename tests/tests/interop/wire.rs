@@ -65,7 +65,8 @@ impl Wire {
     /// `line` is like `GET /info`.
     pub(crate) fn request(&self, line: &str) -> RequestBuilder {
         let (method, path) = line.split_once(' ').unwrap();
-        self.http.request(method.parse::<Method>().unwrap(), format!("{}{path}", self.server.url()))
+        self.http
+            .request(method.parse::<Method>().unwrap(), format!("http://{}{path}", self.server.address()))
     }
 
     /// A request on `user`'s file: `line` is like `PUT /pub/a`.
