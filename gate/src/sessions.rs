@@ -64,7 +64,8 @@ impl Sessions {
         if now >= device.1 {
             let verdict = session.identity.check_device().await;
             let stands = if verdict.is_ok() { self.device_check_interval } else { RETRY_AFTER };
-            *device = (verdict, now.plus(stands));
+            // From the end of the call, or each request that queued behind a slow one would make its own.
+            *device = (verdict, crate::now().plus(stands));
         }
         match device.0.clone() {
             Err(error) if error.kind() == ErrorKind::SignedOut => {

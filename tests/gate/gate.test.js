@@ -23,7 +23,7 @@ after(async () => {
 
 /** A page in a browser of its own. The test fails if it throws, or breaks its content security policy. */
 async function open(t, url, options = {}) {
-  const context = await browser.newContext(options);
+  const context = await browser.newContext({ deviceScaleFactor: 2, ...options });
   context.setDefaultTimeout(PATIENCE_MS);
   const [page, faults] = [await context.newPage(), []];
   page.on("pageerror", (error) => faults.push(error.message));
@@ -94,7 +94,7 @@ test("a listed user scans, types the code, and lands where they were going", asy
 });
 
 test("the QR scans in the dark theme on a small phone, and the page runs only its own script", async (t) => {
-  const phone = { colorScheme: "dark", viewport: { width: 340, height: 740 }, deviceScaleFactor: 2 };
+  const phone = { colorScheme: "dark", viewport: { width: 340, height: 740 } };
   const page = await open(t, site.url, phone);
   assert.equal(await scan(page), await page.getByText("Open authenticator").getAttribute("href"));
   await picture(page, "dark");

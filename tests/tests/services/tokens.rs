@@ -36,13 +36,13 @@ async fn users_of_two_homeservers_are_verified_while_both_are_down() {
     let users = [key_of(&alice), key_of(&bob)];
     let jwks =
         http().get(homes[1].url() + "/.well-known/jwks.json").send().await.unwrap().text().await.unwrap();
-    let builder = Time::new().client().verifier(SERVICE).trust(homes[0].url());
-    let verifier = builder.trust_offline(homes[1].url(), &jwks).build().unwrap();
 
     let mut passes = Vec::new();
     for session in &sessions {
         passes.push(session.service_token(SERVICE).method("search").await.unwrap());
     }
+    let builder = Time::new().client().verifier(SERVICE).trust(homes[0].url());
+    let verifier = builder.trust_offline(homes[1].url(), &jwks).build().unwrap();
     verifier.verify(passes[0].token.expose(), Some("search")).await.unwrap();
     let as_bearer = http().get(homes[0].url() + "/v1/session").bearer_auth(passes[0].token.expose());
     assert_eq!(as_bearer.send().await.unwrap().status(), 401);
