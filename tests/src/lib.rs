@@ -20,3 +20,11 @@ pub use servers::{Server, homeserver_config};
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/sdk.md")]
 struct SdkGuide;
+
+/// Compiles the examples on the pages about services, tokens and sharing.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/services.md")]
+#[doc = include_str!("../../docs/forward-auth.md")]
+#[doc = include_str!("../../docs/tokens.md")]
+#[doc = include_str!("../../docs/sharing.md")]
+struct ServiceGuides;
