@@ -27,8 +27,10 @@ mod problem;
 mod process;
 mod rate;
 mod request;
+mod secret_url;
 mod server;
 mod settings;
+mod shared;
 mod units;
 
 pub use address::ClientAddress;
@@ -38,8 +40,10 @@ pub use logs::{LogFormat, init_logs};
 pub use problem::Problem;
 pub use process::{bind, shutdown_on_signal};
 pub use rate::{Allowance, Rate, RateLimiter};
+pub use secret_url::SecretUrl;
 pub use server::Edge;
 pub use settings::{EdgeSettings, Switch};
+pub use shared::{Redis, RedisError};
 pub use tokio_util::sync::CancellationToken;
 pub use units::{parse_duration, parse_size};
 

@@ -8,10 +8,14 @@ use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use crate::{Clock, Problem, lock, parse_duration, parse_size};
+use crate::{Clock, Problem, Redis, lock, parse_duration, parse_size};
 
 /// A few MiB for each limiter.
 const MAX_KEYS: usize = 50_000;
+
+/// About 100 MiB of Redis for each limiter.
+#[cfg(feature = "cluster")]
+pub(crate) const MAX_SHARED_KEYS: usize = 1_000_000;
 
 /// An amount for each period, all of which may be spent at once. Written `600/1m` or `10MiB/s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +74,7 @@ pub struct RateLimiter {
     clock: Clock,
     hasher: RandomState,
     buckets: Mutex<HashMap<u64, Bucket>>,
+    shared: Option<(Redis, &'static str)>,
 }
 
 /// What a key has spent, as the time needed to earn it back.
@@ -88,7 +93,14 @@ impl Bucket {
 impl RateLimiter {
     /// A limiter local to this process.
     pub fn new(rate: Rate, clock: Clock) -> Self {
-        Self { rate, clock, hasher: RandomState::new(), buckets: Mutex::default() }
+        Self { rate, clock, hasher: RandomState::new(), buckets: Mutex::default(), shared: None }
+    }
+
+    /// With `redis`, counts together with every limiter called `name` there, and on Redis's clock.
+    /// While Redis is down, checks fail with 503.
+    #[must_use]
+    pub fn shared(self, redis: Option<&Redis>, name: &'static str) -> Self {
+        Self { shared: redis.map(|redis| (redis.clone(), name)), ..self }
     }
 
     /// Spends `cost` of the key's allowance, or spends nothing and refuses with 429 `rate_limited`.
@@ -100,20 +112,35 @@ impl RateLimiter {
 
     /// Like [`check`](Self::check), for a key that has a rate of its own.
     pub async fn check_with(&self, rate: Rate, key: &[u8], cost: u64) -> Result<Allowance, Problem> {
-        let (key, price, now) = (self.hasher.hash_one(key), rate.time_for(cost), self.clock.now());
+        let price = rate.time_for(cost);
+        let slack = rate.period.saturating_sub(price);
+        let (debt, wait) = match &self.shared {
+            None => self.spend(key, price, slack),
+            // Boxed, so that it does not enlarge every request's future.
+            Some((redis, name)) => Box::pin(redis.spend(name, key, price, slack)).await.map_err(|fault| {
+                let detail = "The server cannot check its rate limits. Try again shortly.";
+                Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
+                    .caused_by(fault)
+                    .retry_after(1)
+            })?,
+        };
+        let allowance = rate.allowance(debt);
+        if wait.is_zero() { Ok(allowance) } else { Err(allowance.refusal(whole_seconds(wait))) }
+    }
+
+    /// Adds `price` to the debt of `key` unless that is over `slack`. Returns the debt and the wait.
+    fn spend(&self, key: &[u8], price: Duration, slack: Duration) -> (Duration, Duration) {
+        let (key, now) = (self.hasher.hash_one(key), self.clock.now());
         let mut buckets = lock(&self.buckets);
         if buckets.len() >= MAX_KEYS {
             forget_lighter_half(&mut buckets, now);
         }
         let bucket = buckets.entry(key).or_default();
         let debt = bucket.debt_at(now);
-        let wait = debt.saturating_sub(rate.period.saturating_sub(price));
+        let wait = debt.saturating_sub(slack);
         let debt = if wait.is_zero() { debt.saturating_add(price) } else { debt };
         *bucket = Bucket { debt, at: now };
-        drop(buckets);
-
-        let allowance = rate.allowance(debt);
-        if wait.is_zero() { Ok(allowance) } else { Err(allowance.refusal(whole_seconds(wait))) }
+        (debt, wait)
     }
 }
 

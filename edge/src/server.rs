@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::address::{self, Occupancy};
 use crate::connection::Connection;
 use crate::metrics::Metrics;
-use crate::{ClientAddress, Clock, EdgeSettings, RateLimiter, process};
+use crate::{ClientAddress, Clock, EdgeSettings, RateLimiter, Redis, process};
 
 /// Kept apart from the public ones, so that the operator gets in while the server is full.
 const ADMIN_CONNECTIONS: usize = 64;
@@ -56,9 +56,14 @@ impl Shared {
 impl Edge {
     /// Also raises the process's limit on open files as far as it is allowed to.
     pub fn new(settings: EdgeSettings, clock: Clock) -> Self {
+        Self::sharing(settings, clock, None)
+    }
+
+    /// Like [`new`](Self::new). With `redis`, an address has one rate at all servers that use it.
+    pub fn sharing(settings: EdgeSettings, clock: Clock, redis: Option<&Redis>) -> Self {
         let capacity = process::room_for_connections(settings.max_connections);
         Self(Arc::new(Shared {
-            limiter: RateLimiter::new(settings.address_rate, clock),
+            limiter: RateLimiter::new(settings.address_rate, clock).shared(redis, "address"),
             occupancy: Occupancy::default(),
             metrics: Metrics::default(),
             ids: RandomState::new(),

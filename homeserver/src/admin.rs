@@ -20,6 +20,7 @@ use tokio_util::task::TaskTracker;
 use self::access::Access;
 use crate::{
     app::App,
+    cluster,
     error::{Error, Result},
     store::{Store, StoreError},
 };
@@ -47,8 +48,9 @@ impl Listener {
         tasks: &TaskTracker,
     ) -> anyhow::Result<SocketAddr> {
         let address = self.0.local_addr()?;
-        let access = Access::publish(&app.config.data_dir, address);
-        let router = access.guard(router(app)).merge(monitor::router(app, edge, relay));
+        let access = cluster::admin_folder(&app.config).map(|folder| Access::publish(folder, address));
+        let guarded = access.map_or_else(Router::new, |access| access.guard(router(app)));
+        let router = guarded.merge(monitor::router(app, edge, relay));
         let (edge, shutdown) = (edge.clone(), app.shutdown.clone());
         tasks.spawn(async move { edge.serve_admin(self.0, router, shutdown).await });
         Ok(address)

@@ -1,6 +1,6 @@
 //! What every route can reach.
 
-use keystead_edge::CancellationToken;
+use keystead_edge::{CancellationToken, Redis};
 use keystead_protocol::{PublicKey, SecretKey};
 
 use crate::{
@@ -24,12 +24,12 @@ pub(crate) struct App {
 }
 
 impl App {
-    pub(crate) fn new(config: Config, store: Store, key: SecretKey) -> Self {
+    pub(crate) fn new(config: Config, store: Store, key: SecretKey, redis: Option<&Redis>) -> Self {
         Self {
             public_key: key.public_key(),
             jwt_keys: JwtKeys::new(&key),
             ticket_key: TicketKey::new(&key),
-            throttle: Throttle::new(&config),
+            throttle: Throttle::new(&config, redis),
             streams: Slots::new("event streams", config.limits.max_streams),
             uploads: Slots::new("uploads", usize::MAX),
             shutdown: CancellationToken::new(),

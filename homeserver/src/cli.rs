@@ -89,8 +89,11 @@ async fn greeting(server: &Homeserver) -> String {
         SignupPolicy::Invite => match first_invite(&app.store).await {
             Some(code) => format!("{sign_up} --invite {}\n\n", code.text().expose()),
             None => format!(
-                "\nSigning up needs an invite. To make one:\n\n    keystead-homeserver invite create --data-dir {}\n\n",
-                shell_word(&app.config.data_dir.to_string_lossy())
+                "\nSigning up needs an invite. To make one:\n\n    keystead-homeserver invite create {}\n\n",
+                match app.config.cluster.is_off() {
+                    true => format!("--data-dir {}", shell_word(&app.config.data_dir.to_string_lossy())),
+                    false => "# with this node's --database-url, --blob-url and --key-file".to_owned(),
+                }
             ),
         },
         _ => String::new(),

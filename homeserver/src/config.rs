@@ -6,7 +6,7 @@ use keystead_edge::{Clock, EdgeSettings, Rate, config, parse_duration, parse_siz
 use keystead_protocol::{ServerUrl, api::SignupPolicy};
 use keystead_relay::RelaySettings;
 
-use crate::PubkySettings;
+use crate::{ClusterSettings, PubkySettings};
 
 /// How a homeserver runs.
 #[derive(Clone, Debug, clap::Args)]
@@ -60,6 +60,10 @@ pub struct Config {
     /// Discovery, Pubky TLS and the testnet.
     #[command(flatten, next_help_heading = "Pubky")]
     pub pubky: PubkySettings,
+
+    /// PostgreSQL, S3 and Redis.
+    #[command(flatten, next_help_heading = "Cluster (needs the cargo feature `cluster`)")]
+    pub cluster: ClusterSettings,
 
     /// Limits of the built-in relay.
     #[command(flatten, next_help_heading = "Relay")]

@@ -18,10 +18,15 @@
 //!
 //! A request goes one way: `routes` parse it, `rules` decide, and `store` makes the decision atomic.
 
+// The store's tests share a file with the API tests, which know the crate by its name.
+#[cfg(test)]
+extern crate self as keystead_homeserver;
+
 mod admin;
 mod app;
 mod backup;
 mod cli;
+mod cluster;
 mod config;
 mod error;
 mod jwt;
@@ -34,6 +39,7 @@ mod upkeep;
 
 #[doc(hidden)]
 pub use cli::main;
+pub use cluster::ClusterSettings;
 pub use config::{Config, Limits};
 pub use keystead_edge::Clock;
 pub use keystead_protocol::api::SignupPolicy;

@@ -8,7 +8,6 @@ use std::{
 
 use keystead_edge::{CancellationToken, Edge};
 use keystead_protocol::{PublicKey, SecretText, ServerUrl};
-use keystead_relay::Relay;
 use tokio::task::JoinHandle;
 use tokio_util::{sync::DropGuard, task::TaskTracker};
 
@@ -16,6 +15,7 @@ use crate::{
     Config, admin,
     app::App,
     backup,
+    cluster::{self, Intent},
     pubky::Network,
     routes,
     rules::invites::{self, InviteCode},
@@ -47,7 +47,8 @@ impl Homeserver {
 
     async fn launch(mut config: Config) -> anyhow::Result<Self> {
         let mut pubky = Network::prepare(&mut config)?;
-        let folder = DataFolder::open(&config)?;
+        let redis = cluster::redis(&config).await?;
+        let folder = config.cluster.is_off().then(|| DataFolder::open(&config)).transpose()?;
         let listener = keystead_edge::bind(config.listen)?;
         let address = listener.local_addr()?;
         let url = config.public_url.clone().map_or_else(|| local_url(address), Ok)?;
@@ -55,17 +56,16 @@ impl Homeserver {
         let shutdown = CancellationToken::new();
         let running = shutdown.clone().drop_guard();
         // Before the store, so that a refusal of the relay's file leaves the whole folder as it was.
-        let relay = Relay::open(
-            config.relay.clone(),
-            Some(&config.data_dir),
-            config.clock.clone(),
-            shutdown.clone(),
-        )?;
-        let (store, key) = folder.store(&config)?;
+        let relay = cluster::relay(&config, redis.as_ref(), shutdown.clone())?;
+        let (store, key) = match &folder {
+            Some(folder) => folder.store(&config)?,
+            None => cluster::store(&config, Intent::SetUpIfNew).await?,
+        };
         backup::refuse_unfinished(&store)?;
-        let app = Arc::new(App { shutdown, ..App::new(config, store, key) });
+        cluster::warn_if_alone(&config);
+        let app = Arc::new(App { shutdown, ..App::new(config, store, key, redis.as_ref()) });
         let (config, shutdown) = (&app.config, &app.shutdown);
-        let edge = Edge::new(config.edge.clone(), config.clock.clone());
+        let edge = Edge::sharing(config.edge.clone(), config.clock.clone(), redis.as_ref());
         let router = routes::router(&app).merge(relay.router());
 
         let tasks = TaskTracker::new();

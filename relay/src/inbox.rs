@@ -34,6 +34,7 @@ impl Inbox {
     }
 }
 
+#[derive(Clone)]
 pub(crate) enum Change {
     Post {
         message: Message,

@@ -25,11 +25,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use keystead_edge::{CancellationToken, Clock};
+use keystead_edge::{CancellationToken, Clock, RateLimiter};
 
 use crate::service::Service;
 pub use crate::settings::RelaySettings;
 pub use crate::store::OpenError;
+use crate::store::Store;
+use crate::waiters::Waiters;
 
 /// How soon an expired message is erased. No one can read it in the meantime.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
@@ -51,16 +53,37 @@ impl Relay {
         clock: Clock,
         shutdown: CancellationToken,
     ) -> Result<Self, OpenError> {
-        let service = Arc::new(Service::open(settings, data_dir, clock, shutdown.clone())?);
+        let waiters = Arc::new(Waiters::new(&settings));
+        let store = Store::local(&settings, data_dir, clock.clone(), waiters.clone())?;
+        let posts = RateLimiter::new(settings.relay_post_rate, clock);
+        Ok(Self::start(Service { settings, store, waiters, posts, shutdown }))
+    }
+
+    /// Like [`open`](Self::open), with the inboxes and the rate of posts shared through `redis`.
+    #[cfg(feature = "cluster")]
+    pub fn open_shared(
+        settings: RelaySettings,
+        redis: &keystead_edge::Redis,
+        clock: Clock,
+        shutdown: CancellationToken,
+    ) -> Self {
+        let waiters = Arc::new(Waiters::new(&settings));
+        let store = Store::shared(&settings, redis, clock.clone(), waiters.clone(), shutdown.clone());
+        let posts = RateLimiter::new(settings.relay_post_rate, clock).shared(Some(redis), "posts");
+        Self::start(Service { settings, store, waiters, posts, shutdown })
+    }
+
+    fn start(service: Service) -> Self {
+        let service = Arc::new(service);
         let weak = Arc::downgrade(&service);
-        tokio::spawn(shutdown.run_until_cancelled_owned(async move {
+        tokio::spawn(service.shutdown.clone().run_until_cancelled_owned(async move {
             loop {
                 tokio::time::sleep(SWEEP_EVERY).await;
                 let Some(service) = weak.upgrade() else { return };
                 service.store.sweep().await;
             }
         }));
-        Ok(Self(service))
+        Self(service)
     }
 
     /// The routes under `/inbox/` and `/link/`, to be served by a [`keystead_edge::Edge`].

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
-use keystead_edge::{Clock, Edge, EdgeSettings, Problem, config};
+use keystead_edge::{Clock, Edge, EdgeSettings, Problem, Redis, SecretUrl, config};
 use keystead_relay::{Relay, RelaySettings};
 
 /// Carries sign-in answers from authenticators to apps, through short-lived inboxes.
@@ -22,6 +22,16 @@ struct Options {
     /// Folder in which messages survive a restart. Without it they are kept in memory.
     #[arg(long, env = "KEYSTEAD_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
+
+    /// Redis server through which relays share inboxes and rate limits. Needs the cargo feature `cluster`.
+    #[arg(
+        long,
+        env = "KEYSTEAD_REDIS_URL",
+        value_name = "URL",
+        hide_env_values = true,
+        hide_default_value = true
+    )]
+    redis_url: Option<SecretUrl>,
 
     /// Address and port for /metrics and /health, which ask for no password. Off unless set.
     #[arg(long, env = "KEYSTEAD_METRICS_LISTEN", value_name = "ADDR")]
@@ -57,8 +67,19 @@ async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = keystead_edge::shutdown_on_signal()?;
     let listener = keystead_edge::bind(options.listen)?;
     let metrics_listener = options.metrics_listen.map(keystead_edge::bind).transpose()?;
-    let relay = Relay::open(options.relay, options.data_dir.as_deref(), Clock::system(), shutdown.clone())?;
-    let edge = Edge::new(options.edge, Clock::system());
+    let redis = match &options.redis_url {
+        Some(_) if options.data_dir.is_some() => {
+            anyhow::bail!("--redis-url and --data-dir each say where inboxes are kept; give only one")
+        }
+        Some(url) => Some(Redis::connect(url).await?),
+        None => None,
+    };
+    let relay = match &redis {
+        #[cfg(feature = "cluster")]
+        Some(redis) => Relay::open_shared(options.relay, redis, Clock::system(), shutdown.clone()),
+        _ => Relay::open(options.relay, options.data_dir.as_deref(), Clock::system(), shutdown.clone())?,
+    };
+    let edge = Edge::sharing(options.edge, Clock::system(), redis.as_ref());
 
     let mut lines = format!("listening on http://{}\n", listener.local_addr()?);
     if let Some(listener) = &metrics_listener {

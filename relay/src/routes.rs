@@ -171,7 +171,7 @@ impl From<Refusal> for Problem {
             Refusal::Full => later("relay_full", "The relay has no room for another message."),
             Refusal::TooManyWaiters => later("too_many_waiters", "Too many requests are waiting."),
             Refusal::ShuttingDown => later("shutting_down", "The relay is stopping."),
-            Refusal::StoreFailed => later("store_unavailable", "The relay cannot write to its store."),
+            Refusal::StoreFailed => later("store_unavailable", "The relay cannot use its store."),
         }
     }
 }

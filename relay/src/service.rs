@@ -1,42 +1,24 @@
 //! The operations that wait, built from the store and the waiters.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use keystead_edge::{CancellationToken, Clock, RateLimiter};
+use keystead_edge::{CancellationToken, RateLimiter};
 
+use crate::RelaySettings;
 use crate::inbox::{Change, Id, Inbox, Message, Refusal};
 use crate::store::Store;
 use crate::waiters::{Awaiting, Waiter, Waiters};
-use crate::{OpenError, RelaySettings};
 
 pub(crate) struct Service {
     pub(crate) settings: RelaySettings,
     pub(crate) store: Store,
     pub(crate) waiters: Arc<Waiters>,
     pub(crate) posts: RateLimiter,
-    shutdown: CancellationToken,
+    pub(crate) shutdown: CancellationToken,
 }
 
 impl Service {
-    pub(crate) fn open(
-        settings: RelaySettings,
-        data_dir: Option<&Path>,
-        clock: Clock,
-        shutdown: CancellationToken,
-    ) -> Result<Self, OpenError> {
-        let waiters = Arc::new(Waiters::new(&settings));
-        let store = Store::open(&settings, data_dir, clock.clone(), waiters.clone())?;
-        Ok(Self {
-            posts: RateLimiter::new(settings.relay_post_rate, clock),
-            settings,
-            store,
-            waiters,
-            shutdown,
-        })
-    }
-
     /// Waits for a message, and leaves it in the inbox.
     pub(crate) async fn read(&self, id: &Id) -> Result<Message, Refusal> {
         self.within(self.settings.relay_poll_timeout, async { Ok(self.next_message(id).await?.1) }).await

@@ -59,6 +59,12 @@ impl Waiters {
         }
     }
 
+    /// Makes every waiter look again, when news may have been missed.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn wake_all(&self) {
+        lock(&self.rooms).by_id.values().for_each(|room| room.acknowledged.send_modify(|_| {}));
+    }
+
     pub(crate) fn count(&self) -> usize {
         lock(&self.rooms).waiters
     }

@@ -43,6 +43,7 @@ fn build() -> Result<HashMap<String, PathBuf>, String> {
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--workspace", "--bins", "--examples", "--message-format=json-render-diagnostics"]);
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    cargo.args(cfg!(feature = "cluster").then_some("--all-features"));
     cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..")).stdin(Stdio::null());
     // Cargo sets these for a test. Some build scripts watch them, and would run again and again.
     remove_variables(&mut cargo, |name| {

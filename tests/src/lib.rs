@@ -4,6 +4,8 @@
 
 mod authenticator;
 mod binaries;
+#[path = "../../homeserver/tests/api/database.rs"]
+mod database;
 mod nginx;
 mod process;
 mod proxy;

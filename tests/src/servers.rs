@@ -10,7 +10,7 @@ use std::{
 use keystead_homeserver::{Config, SignupPolicy};
 use tempfile::TempDir;
 
-use crate::{Finished, PATIENCE, Process, command};
+use crate::{Finished, PATIENCE, Process, command, database};
 
 const HOMESERVER: &str = "keystead-homeserver";
 const RELAY: &str = "keystead-relay";
@@ -113,7 +113,7 @@ impl Server {
 
 /// The settings of a homeserver that runs inside the test, for tests that must move its clock.
 pub fn homeserver_config(data: &Path) -> Config {
-    let mut config = Config::new(data);
+    let mut config = database::config(data);
     config.listen = ([127, 0, 0, 1], 0).into();
     config.signup = SignupPolicy::Open;
     config
@@ -126,6 +126,14 @@ fn server_command(program: &str, data: &Path, address: &str, flags: &[String]) -
     command.env("KEYSTEAD_RATE_LIMITS", "off");
     if program == HOMESERVER && !flags.iter().any(|flag| flag.starts_with("--signup")) {
         command.args(["--signup", "open"]);
+    }
+    if program == HOMESERVER
+        && let Some(cluster) = database::cluster_flags(data)
+    {
+        command.args(cluster.iter().flat_map(|(flag, value)| [flag, value.as_str()]));
+        if let Ok(redis) = std::env::var("KEYSTEAD_TEST_REDIS_URL") {
+            command.args(["--redis-url", &format!("{redis}?prefix={}", data.display())]);
+        }
     }
     command
 }

@@ -16,6 +16,7 @@ use crate::{
     Config,
     admin::check,
     backup::{self, Reader, Summary},
+    cluster::{self, Intent},
     store::{DataFolder, Store, sync_parent},
 };
 
@@ -56,13 +57,20 @@ pub(super) async fn restore(config: &Config, input: &Path, verify_only: bool) ->
     let (path, existed) = (&config.data_dir, config.data_dir.exists());
     let claim = || DataFolder::claim(path).and_then(|folder| folder.require_vacant().map(|()| folder));
     // A folder that will be refused is refused before the long read.
-    let claimed = (existed && !verify_only).then(claim).transpose()?;
+    let claimed = (existed && !verify_only && config.cluster.is_off()).then(claim).transpose()?;
     let summary = Reader::open(&file).and_then(Reader::verify).with_context(context)?;
     if verify_only {
         return print(&format!("{} is whole.\n{}", input.display(), describe(&summary)));
     }
     file.rewind().context("a backup is read twice, so it must be a file and not a pipe")?;
 
+    if !config.cluster.is_off() {
+        let (store, _) = cluster::store(config, Intent::Restore(&summary.key)).await.with_context(context)?;
+        let loaded = load(&store, file).await;
+        store.close().await;
+        loaded.with_context(context)?;
+        return print(&format!("Restored into the database\n{}", describe(&summary)));
+    }
     let folder = claimed.map_or_else(claim, Ok)?;
     let fill = async {
         folder.begin_restore(&summary.key)?;

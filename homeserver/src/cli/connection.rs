@@ -11,7 +11,7 @@ use axum::{
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use keystead_protocol::{
-    SecretText,
+    SecretKey, SecretText,
     api::{Page, Problem},
     random, text,
 };
@@ -30,7 +30,8 @@ use crate::{
     },
     app::App,
     backup,
-    store::DataFolder,
+    cluster::{self, Intent},
+    store::{DataFolder, Store},
 };
 
 /// How long to wait for a server that is starting or stopping, or for another command.
@@ -41,12 +42,18 @@ const MAX_REPLY: usize = 16 << 20;
 
 pub(super) enum Connection {
     Remote(SendRequest<Body>, Access),
-    Local(Router, Arc<App>, DataFolder),
+    Local(Router, Arc<App>, Option<DataFolder>),
 }
 
 impl Connection {
     /// Only with `create` does it set up a folder where there is none.
     pub(super) async fn open(config: Config, create: bool) -> Result<Self> {
+        // Any number of processes may open a cluster's store, so a command needs no running node.
+        if !config.cluster.is_off() {
+            let intent = if create { Intent::SetUpIfNew } else { Intent::RefuseIfNew };
+            let opened = cluster::store(&config, intent).await?;
+            return Self::local(config, opened, None);
+        }
         let path = &config.data_dir;
         if create {
             crate::store::create_private_folder(path)
@@ -58,10 +65,8 @@ impl Connection {
         while Instant::now() < deadline {
             if let Some(folder) = DataFolder::try_lock(path)? {
                 folder.prepare(config.verify_limit)?;
-                let (store, key) = folder.store(&config)?;
-                backup::refuse_unfinished(&store)?;
-                let app = Arc::new(App::new(config, store, key));
-                return Ok(Self::Local(admin::router(&app), app, folder));
+                let opened = folder.store(&config)?;
+                return Self::local(config, opened, Some(folder));
             }
             if let Ok(Ok(remote)) = timeout_at(deadline, Self::to_server(path)).await {
                 return Ok(remote);
@@ -73,6 +78,12 @@ impl Connection {
             path.display(),
             access::FILE
         )
+    }
+
+    fn local(config: Config, (store, key): (Store, SecretKey), folder: Option<DataFolder>) -> Result<Self> {
+        backup::refuse_unfinished(&store)?;
+        let app = Arc::new(App::new(config, store, key, None));
+        Ok(Self::Local(admin::router(&app), app, folder))
     }
 
     /// Connects to the listener that the folder names, and makes it prove itself on that same connection.

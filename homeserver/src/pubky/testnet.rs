@@ -41,6 +41,7 @@ impl Testnet {
         let (pkarr_relay, http_relay) = (bind(PKARR_RELAY_PORT)?, bind(HTTP_RELAY_PORT)?);
         let folder = TempDir::with_prefix("keystead-testnet-").context("cannot make a temporary folder")?;
         config.data_dir = folder.path().to_owned();
+        config.cluster = keystead_edge::config::defaults();
         std::fs::write(folder.path().join("server.key"), WELL_KNOWN_SEED).context("cannot write the key")?;
         if is_free {
             config.listen.set_port(0);

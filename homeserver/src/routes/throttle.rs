@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::http::request::Parts;
-use keystead_edge::{ClientAddress, Rate, RateLimiter};
+use keystead_edge::{ClientAddress, Rate, RateLimiter, Redis};
 use keystead_protocol::GrantKind;
 
 use super::Reply;
@@ -26,14 +26,15 @@ pub(crate) struct Throttle {
 }
 
 impl Throttle {
-    pub(crate) fn new(config: &Config) -> Self {
-        let limiter = |rate: Rate| RateLimiter::new(rate, config.clock.clone());
+    pub(crate) fn new(config: &Config, redis: Option<&Redis>) -> Self {
+        let limiter =
+            |rate: Rate, name: &'static str| RateLimiter::new(rate, config.clock.clone()).shared(redis, name);
         let rate = config.limits.user_rate;
         Self {
-            requests: limiter(rate),
-            signups: limiter(config.limits.signup_rate),
-            reads: limiter(rate),
-            writes: limiter(rate),
+            requests: limiter(rate, "requests"),
+            signups: limiter(config.limits.signup_rate, "signups"),
+            reads: limiter(rate, "reads"),
+            writes: limiter(rate, "writes"),
         }
     }
 
@@ -96,9 +97,12 @@ impl Meter {
     }
 
     /// Waits for the allowance, for a body that cannot be refused up front.
-    pub(super) async fn pace_write(&self, app: &App, bytes: u64) {
-        while self.charge_write(app, bytes).await.is_err() {
-            tokio::time::sleep(PACE).await;
+    pub(super) async fn pace_write(&self, app: &App, bytes: u64) -> Reply<()> {
+        loop {
+            match self.charge_write(app, bytes).await {
+                Err(refusal) if refusal.status().is_client_error() => tokio::time::sleep(PACE).await,
+                outcome => return outcome,
+            }
         }
     }
 

@@ -135,7 +135,7 @@ async fn receive(
         size += chunk.len() as u64;
         claim(size, &mut room)?;
         if declared.is_none() {
-            meter.pace_write(app, chunk.len() as u64).await;
+            meter.pace_write(app, chunk.len() as u64).await?;
         }
         let (head, rest) = chunk.split_at(chunk.len().min(INLINE_BYTES - start.len()));
         start.extend_from_slice(head);

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Bound, sync::Arc};
 
-use super::Topic;
+use super::{Topic, Watchers};
 
 /// A failure of the storage itself, as opposed to a refusal.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -151,12 +151,21 @@ pub(crate) trait Backend: Send + Sync {
     fn read(&self, operation: &mut dyn FnMut(&dyn View)) -> Result<(), StoreError>;
 
     /// Calls `fill` once, with every other writer shut out, and makes its changes durable, all or none.
-    /// After an error they may or may not have been kept.
+    /// After an error they may or may not have been kept. `fill` must not wait for anything else: a
+    /// database that several nodes share throws out a writer that idles.
     fn commit(&self, fill: Fill<'_>) -> Result<(), StoreError>;
 
     /// Gives free space back. Returns the size before and after, or `None` if the back end sees to that itself.
     fn compact(&self) -> Result<Option<[u64; 2]>, StoreError> {
         Ok(None)
+    }
+
+    /// Names whom to wake for commits that other processes make.
+    fn report_to(&self, _: &Arc<Watchers>) {}
+
+    /// False while a back end on another machine does not answer.
+    fn is_reachable(&self) -> bool {
+        true
     }
 
     fn close(&self);

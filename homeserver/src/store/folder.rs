@@ -188,7 +188,7 @@ pub(crate) fn load_or_create_key(path: &Path) -> Result<SecretKey> {
     load_key(path)
 }
 
-fn write_key(path: &Path, key: &SecretKey) -> Result<()> {
+pub(crate) fn write_key(path: &Path, key: &SecretKey) -> Result<()> {
     let digits = Zeroizing::new(HEXLOWER_PERMISSIVE.encode(key.seed().expose()) + "\n");
     write_atomically(path, digits.as_bytes())
         .with_context(|| format!("cannot write the key {}", path.display()))

@@ -2,6 +2,8 @@
 
 mod backend;
 mod blobs;
+#[cfg(test)]
+mod contract;
 mod embedded;
 mod folder;
 mod health;
@@ -26,9 +28,14 @@ pub(crate) use self::{
     embedded::Embedded,
     folder::{DataFolder, create_private_folder, sync_parent, write_atomically},
     tx::{Record, Tx, key},
-    watch::{Topic, Watch},
+    watch::{Topic, Watch, Watchers},
 };
-use self::{last_active::LastActive, watch::Watchers, writer::Writer};
+#[cfg(feature = "cluster")]
+pub(crate) use self::{
+    backend::{Fill, Visit},
+    folder::{load_or_create_key, write_key},
+};
+use self::{last_active::LastActive, writer::Writer};
 use crate::{config::Limits, error::Result};
 
 /// The homeserver's state.
@@ -70,10 +77,12 @@ impl Store {
             clock,
             healthy: true.into(),
         });
+        shared.backend.report_to(&shared.watchers);
         Ok(Self { writer: Writer::start(shared.clone())?, shared })
     }
 
-    /// Runs `operation` on a snapshot that holds every acknowledged write. It never waits for the writer.
+    /// Runs `operation` on a snapshot that holds every acknowledged write. It never waits for the writer,
+    /// but on a cluster it blocks for a round trip: hold no lock around it.
     pub(crate) fn read<T>(&self, operation: impl FnOnce(&Tx<'_>) -> Result<T>) -> Result<T> {
         let (mut operation, mut outcome) = (Some(operation), None);
         self.shared.backend.read(&mut |view| {
@@ -108,9 +117,9 @@ impl Store {
         self.shared.now()
     }
 
-    /// False from a failed commit until [`Self::probe`] succeeds.
+    /// False from a failed commit until [`Self::probe`] succeeds, and while the back end is out of reach.
     pub(crate) fn is_healthy(&self) -> bool {
-        self.shared.healthy.load(Ordering::Relaxed)
+        self.shared.healthy.load(Ordering::Relaxed) && self.shared.backend.is_reachable()
     }
 
     /// See [`Backend::compact`]. It blocks, and writes wait for it.

@@ -9,9 +9,11 @@ use std::{
 };
 
 use keystead_protocol::PublicKey;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// Nodes of a cluster send these to each other, so a new variant goes last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) enum Topic {
     /// An account's log has grown.
     Events(PublicKey),
@@ -51,6 +53,12 @@ impl Watchers {
             .filter_map(|topic| by_topic.get(topic))
             .flat_map(HashMap::values)
             .for_each(|n| n.notify_one());
+    }
+
+    /// For when it is not known what has changed.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn wake_all(&self) {
+        self.lock().values().flat_map(HashMap::values).for_each(|n| n.notify_one());
     }
 
     fn lock(&self) -> MutexGuard<'_, ByTopic> {

@@ -2,6 +2,7 @@
 
 use std::{
     ops::Deref,
+    path::Path,
     time::{Duration, SystemTime},
 };
 
@@ -33,7 +34,7 @@ impl Server {
 
     pub(crate) async fn with(adjust: impl FnOnce(&mut Config)) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let mut config = Config::new(folder.path());
+        let mut config = crate::database::config(folder.path());
         config.listen = "127.0.0.1:0".parse().unwrap();
         config.signup = SignupPolicy::Open;
         config.clock = Clock::manual(Timestamp::from(SystemTime::now()).as_secs());
@@ -63,7 +64,11 @@ impl Server {
 
     /// Waits until the large bodies on disk number `count`, as they are removed in the background.
     pub(crate) async fn expect_blobs(&self, count: usize) {
-        let found = || std::fs::read_dir(self.folder.path().join("blobs")).unwrap().count();
+        let list = |folder: &Path| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        // A cluster has a folder of its own in there, with a marker.
+        let top = self.folder.path().join("blobs");
+        let folder = list(&top).find(|path| path.is_dir()).unwrap_or(top);
+        let found = || list(&folder).filter(|path| !path.ends_with("FORMAT")).count();
         let settled = async {
             while found() != count {
                 tokio::time::sleep(Duration::from_millis(5)).await;

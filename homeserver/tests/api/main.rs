@@ -2,6 +2,7 @@
 
 mod accounts;
 mod credentials;
+mod database;
 mod devices;
 mod events;
 mod files;

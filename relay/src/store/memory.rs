@@ -8,7 +8,7 @@ use crate::RelaySettings;
 use crate::inbox::{Change, Decision, Id, Inbox, Refusal};
 use crate::waiters::Waiters;
 
-pub(super) struct Memory {
+pub(crate) struct Memory {
     settings: RelaySettings,
     waiters: Arc<Waiters>,
     inboxes: HashMap<Id, Inbox>,

@@ -5,6 +5,8 @@
 
 mod file;
 mod memory;
+#[cfg(feature = "cluster")]
+mod shared;
 mod writer;
 
 use std::path::Path;
@@ -19,16 +21,20 @@ use crate::inbox::{Change, Id, Inbox, Refusal};
 use crate::waiters::Waiters;
 use crate::{RelaySettings, lock};
 
-pub(crate) struct Store {
-    clock: Clock,
-    /// Serves every read.
-    memory: Arc<Mutex<Memory>>,
-    /// With a data folder, it alone changes `memory`, after the disk.
-    writer: Option<Writer>,
+pub(crate) enum Store {
+    Local {
+        clock: Clock,
+        /// Serves every read.
+        memory: Arc<Mutex<Memory>>,
+        /// With a data folder, it alone changes `memory`, after the disk.
+        writer: Option<Writer>,
+    },
+    #[cfg(feature = "cluster")]
+    Shared(shared::Shared),
 }
 
 impl Store {
-    pub(crate) fn open(
+    pub(crate) fn local(
         settings: &RelaySettings,
         data_dir: Option<&Path>,
         clock: Clock,
@@ -37,41 +43,70 @@ impl Store {
         let memory = Arc::new(Mutex::new(Memory::new(settings.clone(), waiters)));
         let writer =
             data_dir.map(|folder| Writer::start(folder, memory.clone(), clock.clone())).transpose()?;
-        Ok(Self { clock, memory, writer })
+        Ok(Self::Local { clock, memory, writer })
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(crate) fn shared(
+        settings: &RelaySettings,
+        redis: &keystead_edge::Redis,
+        clock: Clock,
+        waiters: Arc<Waiters>,
+        shutdown: keystead_edge::CancellationToken,
+    ) -> Self {
+        Self::Shared(shared::Shared::open(settings, redis, clock, waiters, shutdown))
     }
 
     /// The inbox, unless it has expired.
     pub(crate) async fn get(&self, id: &Id) -> Result<Option<Inbox>, Refusal> {
-        let now = self.clock.now();
-        Ok(lock(&self.memory).get(id).filter(|inbox| inbox.expires > now).cloned())
+        match self {
+            Self::Local { clock, memory, .. } => {
+                let now = clock.now();
+                Ok(lock(memory).get(id).filter(|inbox| inbox.expires > now).cloned())
+            }
+            #[cfg(feature = "cluster")]
+            Self::Shared(shared) => Box::pin(shared.get(id)).await,
+        }
     }
 
     /// Returns the serial of the post that the inbox holds afterwards.
     pub(crate) async fn apply(&self, id: &Id, change: Change) -> Result<u64, Refusal> {
-        match &self.writer {
-            Some(writer) => writer.apply(id.clone(), change).await,
-            None => lock(&self.memory).apply(id, change, self.clock.now()),
+        match self {
+            Self::Local { writer: Some(writer), .. } => writer.apply(id.clone(), change).await,
+            Self::Local { clock, memory, .. } => lock(memory).apply(id, change, clock.now()),
+            #[cfg(feature = "cluster")]
+            Self::Shared(shared) => Box::pin(shared.apply(id, change)).await,
         }
     }
 
     /// Erases expired inboxes.
     pub(crate) async fn sweep(&self) {
-        match &self.writer {
-            Some(writer) => writer.sweep().await,
-            None => drop(lock(&self.memory).sweep(self.clock.now())),
+        match self {
+            Self::Local { writer: Some(writer), .. } => writer.sweep().await,
+            Self::Local { clock, memory, .. } => drop(lock(memory).sweep(clock.now())),
+            #[cfg(feature = "cluster")]
+            Self::Shared(shared) => shared.sweep().await,
         }
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        lock(&self.memory).usage()
+        match self {
+            Self::Local { memory, .. } => lock(memory).usage(),
+            #[cfg(feature = "cluster")]
+            Self::Shared(shared) => shared.usage(),
+        }
     }
 
     pub(crate) fn is_healthy(&self) -> bool {
-        self.writer.as_ref().is_none_or(Writer::is_healthy)
+        match self {
+            Self::Local { writer, .. } => writer.as_ref().is_none_or(Writer::is_healthy),
+            #[cfg(feature = "cluster")]
+            Self::Shared(shared) => shared.is_healthy(),
+        }
     }
 
     pub(crate) async fn close(&self) {
-        if let Some(writer) = &self.writer {
+        if let Self::Local { writer: Some(writer), .. } = self {
             writer.close().await;
         }
     }

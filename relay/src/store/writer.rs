@@ -16,7 +16,7 @@ use crate::lock;
 /// Bounds the queue and a commit. Further writers wait, each holding a connection.
 const BATCH: usize = 1024;
 
-pub(super) struct Writer {
+pub(crate) struct Writer {
     jobs: mpsc::Sender<Job>,
     healthy: Arc<AtomicBool>,
 }

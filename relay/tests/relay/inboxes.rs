@@ -5,7 +5,7 @@ use crate::support::{Server, is};
 
 #[tokio::test]
 async fn a_message_can_be_read_until_it_is_acknowledged() {
-    for relay in Server::both("--relay-poll-timeout 50ms") {
+    for relay in Server::each("--relay-poll-timeout 50ms").await {
         for line in ["DELETE /inbox/a", "GET /inbox/a/ack", "GET /inbox/a/await"] {
             assert_eq!(relay.ask(line).await, is(404, "inbox_not_found"));
         }
@@ -33,7 +33,7 @@ async fn a_message_can_be_read_until_it_is_acknowledged() {
 
 #[tokio::test]
 async fn waiters_are_woken() {
-    for relay in Server::both("--relay-poll-timeout 1h") {
+    for relay in Server::each("--relay-poll-timeout 1h").await {
         let readers = [relay.begin("GET /inbox/a", ""), relay.begin("GET /inbox/a", "")];
         relay.until_gauge("waiters", 2).await;
         relay.post("a", "one").await;
@@ -53,7 +53,7 @@ async fn waiters_are_woken() {
 
 #[tokio::test]
 async fn a_message_lives_five_minutes_and_is_then_swept() {
-    for relay in Server::both("--relay-poll-timeout 1h") {
+    for relay in Server::each("--relay-poll-timeout 1h").await {
         relay.post("a", "one").await;
         relay.advance(299);
         assert_eq!(relay.ask("GET /inbox/a").await, is(200, "one"));
@@ -69,7 +69,7 @@ async fn a_message_lives_five_minutes_and_is_then_swept() {
 
 #[tokio::test]
 async fn a_write_once_inbox_keeps_its_first_message_until_it_expires() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         assert_eq!(relay.post_once("a", "first").await, is(200, ""));
         relay.advance(299);
         for acknowledged in ["false", "true"] {
@@ -87,7 +87,7 @@ async fn a_write_once_inbox_keeps_its_first_message_until_it_expires() {
 
 #[tokio::test]
 async fn a_write_once_post_learns_of_any_earlier_post() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         relay.post("a", "onlooker").await;
         assert_eq!(relay.post_once("a", "mine").await, is(412, "inbox_taken"));
         relay.ask("DELETE /inbox/a").await;
@@ -97,7 +97,7 @@ async fn a_write_once_post_learns_of_any_earlier_post() {
 
 #[tokio::test]
 async fn of_twenty_racing_write_once_posts_one_wins() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         let mut posts = JoinSet::new();
         for n in 0..20 {
             let client = (*relay).clone();
@@ -130,7 +130,7 @@ async fn replies_are_uncached_inert_and_open_to_pages() {
 
 #[tokio::test]
 async fn a_restart_keeps_each_inboxs_expiry() {
-    let [_, relay] = Server::both("");
+    let relay = Server::start("", Some(tempfile::tempdir().unwrap()), Clock::manual(1_000));
     relay.post("old", "").await;
     relay.advance(200);
     relay.post("new", "").await;

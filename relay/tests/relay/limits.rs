@@ -18,7 +18,7 @@ async fn messages_ids_and_content_types_are_bounded() {
 
 #[tokio::test]
 async fn a_full_relay_refuses_new_messages_and_drops_none() {
-    for relay in Server::both("--relay-max-inboxes 5") {
+    for relay in Server::each("--relay-max-inboxes 5").await {
         let mut posts = JoinSet::new();
         for n in 0..20 {
             let client = (*relay).clone();
@@ -39,7 +39,7 @@ async fn a_full_relay_refuses_new_messages_and_drops_none() {
 
 #[tokio::test]
 async fn bytes_are_bounded_and_an_acknowledgement_frees_them() {
-    for relay in Server::both("--relay-max-bytes 1000") {
+    for relay in Server::each("--relay-max-bytes 1000").await {
         let body = "x".repeat(600);
         assert_eq!(relay.post("a", &body).await, is(200, ""));
         assert_eq!(relay.post("b", &body).await, is(503, "relay_full"));

@@ -2,7 +2,7 @@ use crate::support::{Server, is};
 
 #[tokio::test]
 async fn a_link_post_waits_until_it_is_read() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         let sender = relay.begin("POST /link/a", "one");
         relay.until_gauge("inboxes", 1).await;
         assert_eq!(relay.request("HEAD /link/a").send().await.unwrap().status(), 405);
@@ -18,7 +18,7 @@ async fn a_link_post_waits_until_it_is_read() {
 
 #[tokio::test]
 async fn each_message_goes_to_one_link_reader() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         let [first, second] = [relay.begin("GET /link/a", ""), relay.begin("GET /link/a", "")];
         relay.until_gauge("waiters", 2).await;
         for body in ["one", "two"] {
@@ -32,7 +32,7 @@ async fn each_message_goes_to_one_link_reader() {
 
 #[tokio::test]
 async fn a_link_post_learns_that_it_was_replaced_or_expired() {
-    for relay in Server::both("") {
+    for relay in Server::each("").await {
         let (replaced, expired) = (relay.begin("POST /link/a", "one"), relay.begin("POST /link/b", "one"));
         relay.until_gauge("inboxes", 2).await;
         relay.post("a", "two").await;
@@ -44,7 +44,7 @@ async fn a_link_post_learns_that_it_was_replaced_or_expired() {
 
 #[tokio::test]
 async fn link_requests_time_out() {
-    for relay in Server::both("--relay-link-timeout 50ms") {
+    for relay in Server::each("--relay-link-timeout 50ms").await {
         assert_eq!(relay.ask("GET /link/a").await, is(408, "poll_timeout"));
         assert_eq!(relay.ask("POST /link/a").await, is(408, "poll_timeout"));
     }

@@ -87,16 +87,48 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// One in memory and one on disk, which must behave alike.
-    pub(crate) fn both(flags: &str) -> [Self; 2] {
-        [None, Some(TempDir::new().unwrap())].map(|folder| Self::start(flags, folder, Clock::manual(1_000)))
+    /// One in memory, one on disk and, if the tests are given a Redis, one there. All must behave alike.
+    pub(crate) async fn each(flags: &str) -> Vec<Self> {
+        let local = [None, Some(TempDir::new().unwrap())]
+            .map(|folder| Self::start(flags, folder, Clock::manual(1_000)));
+        local.into_iter().chain(Self::on_redis(flags).await).collect()
+    }
+
+    #[cfg(not(feature = "cluster"))]
+    async fn on_redis(_: &str) -> Option<Self> {
+        None
+    }
+
+    #[cfg(feature = "cluster")]
+    async fn on_redis(flags: &str) -> Option<Self> {
+        let url = format!(
+            "{}?prefix={}",
+            std::env::var("KEYSTEAD_TEST_REDIS_URL").ok()?,
+            getrandom::u64().unwrap()
+        );
+        let redis = keystead_edge::Redis::connect(&url.parse().unwrap()).await.unwrap();
+        Some(Self::serve(flags, None, Clock::manual(1_000), |settings, clock, shutdown| {
+            Relay::open_shared(settings, &redis, clock, shutdown)
+        }))
     }
 
     pub(crate) fn start(flags: &str, folder: Option<TempDir>, clock: Clock) -> Self {
+        let path = folder.as_ref().map(|folder| folder.path().to_owned());
+        Self::serve(flags, folder, clock, |settings, clock, shutdown| {
+            Relay::open(settings, path.as_deref(), clock, shutdown).unwrap()
+        })
+    }
+
+    fn serve(
+        flags: &str,
+        folder: Option<TempDir>,
+        clock: Clock,
+        open: impl FnOnce(RelaySettings, Clock, CancellationToken) -> Relay,
+    ) -> Self {
         let flags: Flags =
             config::try_parse_from(["test"].into_iter().chain(flags.split_whitespace())).unwrap();
-        let (path, shutdown) = (folder.as_ref().map(TempDir::path), CancellationToken::new());
-        let relay = Relay::open(flags.relay, path, clock.clone(), shutdown.clone()).unwrap();
+        let shutdown = CancellationToken::new();
+        let relay = open(flags.relay, clock.clone(), shutdown.clone());
         let listener = keystead_edge::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let client = Client::new(&format!("http://{}", listener.local_addr().unwrap()));
         let (edge, router) = (Edge::new(flags.edge, clock.clone()), relay.router());

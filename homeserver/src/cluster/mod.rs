@@ -1,0 +1,102 @@
+//! Many nodes as one homeserver: tables in PostgreSQL, large bodies in a bucket or a shared folder.
+
+#[cfg(feature = "cluster")]
+mod bucket;
+#[cfg(feature = "cluster")]
+mod join;
+#[cfg(feature = "cluster")]
+mod postgres;
+mod settings;
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use keystead_edge::{CancellationToken, Redis};
+use keystead_protocol::SecretKey;
+use keystead_relay::Relay;
+
+#[cfg(feature = "cluster")]
+pub(crate) use self::bucket::Bucket;
+pub use self::settings::ClusterSettings;
+use crate::{
+    Config,
+    store::{Backend, Blobs, DataFolder, Store},
+};
+
+/// What a data folder would otherwise hold.
+type Parts = (SecretKey, Box<dyn Backend>, Blobs);
+
+/// What to do with a database that no node has used yet.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "cluster"), allow(dead_code))]
+pub(crate) enum Intent<'a> {
+    SetUpIfNew,
+    RefuseIfNew,
+    /// Sets it up for the server with this key, to be filled from a backup.
+    Restore(&'a SecretKey),
+}
+
+/// Opens the store of the cluster that `config` names, and reads the server's key.
+pub(crate) async fn store(config: &Config, intent: Intent<'_>) -> Result<(Store, SecretKey)> {
+    let (key, backend, blobs) = open(config, intent).await?;
+    Ok((Store::new(backend, blobs, config.limits.clone(), config.clock.clone())?, key))
+}
+
+#[cfg_attr(not(feature = "cluster"), allow(unused_variables))]
+async fn open(config: &Config, intent: Intent<'_>) -> Result<Parts> {
+    let ClusterSettings { database_url, blob_url, key_file, .. } = &config.cluster;
+    match (database_url, blob_url, key_file) {
+        #[cfg(feature = "cluster")]
+        (Some(database), Some(blobs), Some(key)) => {
+            Box::pin(join::join(config, intent, database, blobs, key)).await
+        }
+        _ if cfg!(feature = "cluster") => {
+            let given = [database_url.is_some(), blob_url.is_some(), key_file.is_some()];
+            let missing = ["--database-url", "--blob-url", "--key-file"].into_iter().zip(given);
+            let missing: Vec<&str> = missing.filter(|(_, given)| !given).map(|(flag, _)| flag).collect();
+            bail!("a cluster node also needs {}", missing.join(" and "))
+        }
+        _ => bail!(
+            "--database-url, --blob-url and --key-file need the cargo feature `cluster`: build with \
+             `--features cluster`"
+        ),
+    }
+}
+
+/// Connects to Redis, if `config` names one.
+pub(crate) async fn redis(config: &Config) -> Result<Option<Redis>> {
+    match &config.cluster.redis_url {
+        Some(url) => Ok(Some(Redis::connect(url).await?)),
+        None => Ok(None),
+    }
+}
+
+/// Opens the built-in relay: on Redis, else in the data folder, or in memory on a node that has none.
+pub(crate) fn relay(config: &Config, redis: Option<&Redis>, shutdown: CancellationToken) -> Result<Relay> {
+    let (settings, clock) = (config.relay.clone(), config.clock.clone());
+    match redis {
+        #[cfg(feature = "cluster")]
+        Some(redis) => Ok(Relay::open_shared(settings, redis, clock, shutdown)),
+        _ => {
+            Ok(Relay::open(settings, config.cluster.is_off().then_some(&*config.data_dir), clock, shutdown)?)
+        }
+    }
+}
+
+/// Tells the operator of a node that shares nothing through Redis what that means.
+pub(crate) fn warn_if_alone(config: &Config) {
+    if !config.cluster.is_off() && config.cluster.redis_url.is_none() {
+        tracing::warn!(
+            "without --redis-url, the relay and the rate limits are local to this node: a sign-in \
+             works only if the app and the authenticator reach the same one"
+        );
+    }
+}
+
+/// Where to note the admin listener's address and secret. A node has no folder, but takes one that is
+/// there, unless that is an embedded server's.
+pub(crate) fn admin_folder(config: &Config) -> Option<&Path> {
+    let folder = &config.data_dir;
+    let is_free = || folder.is_dir() && DataFolder::exists(folder).is_ok_and(|is_taken| !is_taken);
+    (config.cluster.is_off() || is_free()).then_some(folder)
+}
