@@ -1,5 +1,7 @@
 //! Users' websites, and what keeps them apart from the API.
 
+use keystead_tests::{Process, command};
+
 use crate::wire::{Wire, cookie, header, ok, status, text};
 
 const SITE: [&str; 6] = [
@@ -70,4 +72,16 @@ async fn a_site_reaches_neither_private_files_nor_its_visitors_sessions() {
     for line in ["GET /priv/diary", "PUT /pub/a"] {
         assert_eq!(status(from_site(line).header("origin", format!("https://{host}"))).await, 401);
     }
+}
+
+#[tokio::test]
+async fn a_disabled_account_has_no_site_and_takes_no_lock() {
+    let wire = Wire::start().await;
+    let (user, bearer) = wire.user_with(&SITE[..1]).await;
+    let key = user.public_key().to_string();
+    let mut disable = command("keystead-homeserver");
+    disable.args(["users", "disable", &key, "--data-dir"]).arg(&wire.config.data_dir);
+    Process::spawn(&mut disable).finished().await.ok();
+    assert_eq!(status(wire.request("GET /").header("host", key)).await, 403);
+    assert_eq!(status(wire.storage(&user, "LOCK /pub/a").bearer_auth(bearer)).await, 403);
 }
