@@ -1,0 +1,108 @@
+//! The benchmark of `docs/performance.md`. It needs Linux, and all of its traffic stays on loopback.
+
+mod chart;
+mod crowds;
+mod files;
+mod peers;
+mod postgres;
+mod relay;
+mod report;
+mod requests;
+mod scale;
+mod sign_in;
+mod system;
+mod target;
+mod wrk;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum, value_parser};
+
+use crate::{peers::Peers, report::Report};
+
+/// Measures Keystead beside pubky-homeserver and http-relay. Data goes under TMPDIR.
+#[derive(Parser)]
+struct Options {
+    /// The parts to run; all if none is named.
+    parts: Vec<Part>,
+
+    /// Length of one run.
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u32).range(1..=60))]
+    seconds: u32,
+
+    /// Runs of which the median is taken.
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=15))]
+    runs: u32,
+
+    /// Accounts in the larger data set of `scale`, which has 100 entries for each.
+    #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u32).range(1_000..=100_000))]
+    users: u32,
+
+    /// Folder that the peers are installed into, unless they are in its bin/ already.
+    #[arg(long, value_name = "DIR", default_value = "target/peers")]
+    peers: PathBuf,
+
+    /// Measure Keystead without the peers.
+    #[arg(long)]
+    alone: bool,
+
+    /// Also write the results into docs/performance.md and its chart.
+    #[arg(long, conflicts_with_all = ["parts", "alone"])]
+    record: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// Public and private reads, and listings.
+    Reads,
+    /// Durable writes.
+    Writes,
+    /// Pubky and native sign-ins, and the time from approval to a session.
+    SignIn,
+    /// Relay posts.
+    Relay,
+    /// 10,000 long polls.
+    Polls,
+    /// Writes under 1,000 event streams.
+    Streams,
+    /// Reads and writes beside slow uploads.
+    Trickle,
+    /// A 1 GiB file.
+    Large,
+    /// Disk use of overwrites.
+    Overwrite,
+    /// A tenfold larger data set, and starting after a crash.
+    Scale,
+}
+
+impl Options {
+    fn wants(&self, part: Part) -> bool {
+        self.parts.is_empty() || self.parts.contains(&part)
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let mut report = Report::new(system::prepare()?, &options);
+    let peers = if options.alone { Peers::default() } else { Peers::install(&options.peers) };
+    let (options, peers) = (&options, &peers);
+    requests::run(options, peers, &mut report).await?;
+    for part in Part::value_variants().iter().filter(|part| options.wants(**part)) {
+        let report = &mut report;
+        match part {
+            Part::Reads | Part::Writes => {}
+            Part::SignIn => sign_in::approval(report).await?,
+            Part::Relay => relay::posts(options, peers, report).await?,
+            Part::Polls => relay::polls(options, peers, report).await?,
+            Part::Streams => crowds::streams(options, report).await?,
+            Part::Trickle => crowds::trickle(options, report).await?,
+            Part::Large => files::large(options, report).await?,
+            Part::Overwrite => files::overwrite(report).await?,
+            Part::Scale => scale::run(options, report).await?,
+        }
+    }
+    println!("{}", report.markdown());
+    if options.record { report.record() } else { Ok(()) }
+}

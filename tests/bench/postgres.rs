@@ -1,0 +1,57 @@
+//! A PostgreSQL of its own, with the default settings.
+
+use std::{
+    fs,
+    os::unix::{fs::chown, process::CommandExt},
+    path::PathBuf,
+    process::Command,
+};
+
+use anyhow::Result;
+use keystead_tests::Process;
+use tempfile::TempDir;
+
+use crate::system::{free_port, output};
+
+pub(crate) struct Postgres {
+    process: Process,
+    port: u16,
+    _folder: TempDir,
+}
+
+impl Postgres {
+    /// Gives none if it is not installed.
+    pub(crate) fn start() -> Result<Option<Self>> {
+        let Ok(programs) = output(Command::new("pg_config").arg("--bindir")).map(PathBuf::from) else {
+            eprintln!("pg_config is missing, so what needs PostgreSQL is left out");
+            return Ok(None);
+        };
+        let (folder, port) = (TempDir::new()?, free_port()?);
+        // It refuses to run as root.
+        let is_root = output(Command::new("id").arg("-u"))? == "0";
+        let user: u32 = output(Command::new("id").arg("-u").args(is_root.then_some("nobody")))?.parse()?;
+        chown(folder.path(), Some(user), None)?;
+        let command = |name: &str| {
+            let mut command = Command::new(programs.join(name));
+            command.uid(user).current_dir(folder.path()).args(["-D", "data"]);
+            command
+        };
+        output(command("initdb").args(["--auth=trust", "--username=postgres"]))?;
+        let settings = format!("port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''");
+        fs::write(folder.path().join("data/postgresql.auto.conf"), settings)?;
+        let process = Process::spawn(&mut command("postgres"));
+        process.line_with("ready to accept connections");
+        Ok(Some(Self { process, port, _folder: folder }))
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.process.signal("QUIT");
+        self.process.wait();
+    }
+}

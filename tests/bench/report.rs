@@ -1,0 +1,157 @@
+//! Collects the figures, and writes them as Markdown.
+
+use std::{fs, path::Path};
+
+use anyhow::{Context, Result};
+
+use crate::{Options, chart, system::MIB, wrk::Sample};
+
+/// In `docs/performance.md`, the results lie between these lines.
+const BEGIN: &str = "<!-- The benchmark writes from here… -->\n";
+const END: &str = "<!-- …to here. -->";
+
+/// How many times the peer's rate a node on PostgreSQL should reach.
+const CLUSTER_GOAL: f64 = 3.0;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Keystead,
+    /// Keystead on PostgreSQL.
+    Cluster,
+    Peer,
+}
+
+pub(crate) struct Report {
+    setting: String,
+    rates: Vec<Rate>,
+    goals: Vec<[String; 4]>,
+}
+
+/// One kind of request, on each side that ran it.
+struct Rate {
+    name: &'static str,
+    goal: f64,
+    samples: [Option<Sample>; 3],
+}
+
+/// One of Keystead's rates beside the peer's.
+pub(crate) struct Comparison {
+    pub(crate) name: String,
+    pub(crate) goal: f64,
+    ours: Sample,
+    theirs: Option<Sample>,
+}
+
+impl Comparison {
+    pub(crate) fn ratio(&self) -> Option<f64> {
+        self.theirs.map(|theirs| self.ours.per_second / theirs.per_second)
+    }
+
+    fn row(&self) -> [String; 9] {
+        let both = |show: fn(Sample) -> String| match self.theirs {
+            Some(theirs) => format!("{} ({})", show(self.ours), show(theirs)),
+            None => show(self.ours),
+        };
+        [
+            self.name.clone(),
+            both(|sample| grouped(sample.per_second)),
+            self.ratio().map(|ratio| format!("**{ratio:.1}×**")).unwrap_or_default(),
+            format!("{}×", self.goal),
+            self.ratio().map(|ratio| verdict(ratio >= self.goal)).unwrap_or_default(),
+            both(|sample| format!("{:.1}", sample.p50_ms)),
+            both(|sample| format!("{:.1}", sample.p99_ms)),
+            both(|sample| grouped(sample.cpu_us)),
+            both(|sample| grouped(sample.peak_memory / MIB)),
+        ]
+    }
+}
+
+impl Report {
+    pub(crate) fn new(machine: String, Options { runs, seconds, .. }: &Options) -> Self {
+        let setting = format!("Machine: {machine}. Each rate is the median of {runs} runs of {seconds} s.");
+        Self { setting, rates: Vec::new(), goals: Vec::new() }
+    }
+
+    /// `goal` is the ratio of the embedded store to the peer.
+    pub(crate) fn add_rate(&mut self, name: &'static str, goal: f64, side: Side, sample: Sample) {
+        let place = self.rates.iter().position(|rate| rate.name == name).unwrap_or_else(|| {
+            self.rates.push(Rate { name, goal, samples: [None; 3] });
+            self.rates.len() - 1
+        });
+        self.rates[place].samples[side as usize] = Some(sample);
+    }
+
+    pub(crate) fn add_goal(
+        &mut self,
+        name: impl Into<String>,
+        goal: impl Into<String>,
+        found: String,
+        met: bool,
+    ) {
+        let name = name.into();
+        eprintln!("{name}: {found}");
+        self.goals.push([name, goal.into(), found, verdict(met)]);
+    }
+
+    fn comparisons(&self) -> Vec<Comparison> {
+        let compare = |side: Side, rate: &Rate| {
+            let (name, goal) = match side {
+                Side::Cluster => (format!("{}, on PostgreSQL", rate.name), CLUSTER_GOAL),
+                _ => (rate.name.to_owned(), rate.goal),
+            };
+            let (ours, theirs) = (rate.samples[side as usize]?, rate.samples[Side::Peer as usize]);
+            Some(Comparison { name, goal, ours, theirs })
+        };
+        let of_side = |side: Side| self.rates.iter().filter_map(move |rate| compare(side, rate));
+        of_side(Side::Keystead).chain(of_side(Side::Cluster)).collect()
+    }
+
+    pub(crate) fn markdown(&self) -> String {
+        let heads = "Work|Requests/s (peer's)|Ratio|Target|Met|p50, ms|p99, ms|CPU each, µs|Peak MiB";
+        let rates: Vec<[String; 9]> = self.comparisons().iter().map(Comparison::row).collect();
+        format!(
+            "{}\n{}{}",
+            self.setting,
+            table(heads, &rates),
+            table("Measure|Target|Found|Met", &self.goals)
+        )
+    }
+
+    pub(crate) fn record(&self) -> Result<()> {
+        let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
+        let page = fs::read_to_string(docs.join("performance.md"))?;
+        let (before, (_, after)) = (page.split_once(BEGIN))
+            .and_then(|(before, rest)| Some((before, rest.split_once(END)?)))
+            .context("docs/performance.md has lost its markers")?;
+        fs::write(
+            docs.join("performance.md"),
+            format!("{before}{BEGIN}\n{}\n{END}{after}", self.markdown()),
+        )?;
+        Ok(fs::write(docs.join("performance.svg"), chart::draw(&self.comparisons()))?)
+    }
+}
+
+fn table<const N: usize>(heads: &str, rows: &[[String; N]]) -> String {
+    if rows.is_empty() {
+        return String::new();
+    }
+    let rows: String = rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect();
+    format!("\n| {} |\n|{}\n{rows}", heads.replace('|', " | "), "---|".repeat(N))
+}
+
+fn verdict(met: bool) -> String {
+    if met { "yes" } else { "**no**" }.to_owned()
+}
+
+/// A whole number with commas between its thousands.
+pub(crate) fn grouped(number: f64) -> String {
+    match number.round() as u64 {
+        whole @ ..1000 => whole.to_string(),
+        whole => format!("{},{:03}", grouped((whole / 1000) as f64), whole % 1000),
+    }
+}
+
+pub(crate) fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}

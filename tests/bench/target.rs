@@ -1,0 +1,201 @@
+//! A server under test, and its users. Only Pubky's routes are used here, so both sides get the same.
+
+use std::{
+    any::Any,
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keystead_protocol::{
+    Capabilities, PublicKey, SecretKey, Timestamp,
+    pubky::{GrantProof, GrantSessionReply, SignedGrant},
+    random, text,
+};
+use keystead_tests::Server;
+use reqwest::{Client, RequestBuilder, Response};
+use serde_json::Value;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::{
+    system::Pid,
+    wrk::{Load, head},
+};
+
+pub(crate) const BODY_BYTES: usize = 1024;
+pub(crate) const USERS: usize = 32;
+pub(crate) const GRANT_LIFE: Duration = Duration::from_secs(24 * 3600);
+
+/// How long a reply is waited for, outside wrk.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Long runs would otherwise sign one user in more often than the default allows.
+pub(crate) const FLAGS: [&str; 2] = ["--max-grants", "10000000"];
+
+pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| {
+    let builder = Client::builder().no_proxy().tls_certs_only([]).read_timeout(PATIENCE);
+    builder.redirect(reqwest::redirect::Policy::none()).build().expect("the settings are valid")
+});
+
+pub(crate) struct Target {
+    pub(crate) name: &'static str,
+    pub(crate) address: String,
+    pub(crate) pid: Pid,
+    /// Dropping this stops the server.
+    pub(crate) _running: Box<dyn Any>,
+}
+
+impl Target {
+    /// Takes `server` over.
+    pub(crate) fn owning(name: &'static str, server: Server) -> Self {
+        Self { name, ..Self::of(&server) }.keeping(server)
+    }
+
+    /// Leaves `server` with the caller.
+    pub(crate) fn of(server: &Server) -> Self {
+        let (address, pid) = (server.address().to_owned(), Pid(server.process().id()));
+        Self { name: "Keystead", address, pid, _running: Box::new(()) }
+    }
+
+    /// Keeps `more` until the server has stopped.
+    pub(crate) fn keeping(self, more: impl Any) -> Self {
+        Self { _running: Box::new((self._running, more)), ..self }
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// Opens a connection, and sends `request` or the start of one.
+    pub(crate) async fn begin(&self, request: &str) -> Result<TcpStream> {
+        let mut stream = TcpStream::connect(&self.address).await?;
+        stream.write_all(request.as_bytes()).await?;
+        Ok(stream)
+    }
+}
+
+pub(crate) struct Homeserver {
+    pub(crate) target: Target,
+    pub(crate) key: PublicKey,
+}
+
+pub(crate) struct User {
+    pub(crate) root: SecretKey,
+    pub(crate) key: PublicKey,
+    pub(crate) bearer: String,
+}
+
+impl Homeserver {
+    /// A fresh Keystead on its embedded store.
+    pub(crate) async fn keystead() -> Result<Self> {
+        Self::at(Target::owning("Keystead", Server::homeserver_with(&FLAGS))).await
+    }
+
+    /// Asks a Keystead for its key.
+    pub(crate) async fn at(target: Target) -> Result<Self> {
+        let info: Value = expect(200, HTTP.get(format!("{}/info", target.url()))).await?.json().await?;
+        Ok(Self { key: info["public_key"].as_str().context("/info has no key")?.parse()?, target })
+    }
+
+    /// Signs up and signs in.
+    pub(crate) async fn users(&self, count: usize) -> Result<Vec<User>> {
+        let post = |path: &str, proof: GrantProof| HTTP.post(self.target.url() + path).json(&proof);
+        let user = async |_| {
+            let root = SecretKey::generate();
+            expect(204, post("/auth/grant/signup", GrantProof::for_signup(&root, self.key, now())?)).await?;
+            let reply = expect(200, post("/auth/grant/session", self.new_grant(&root)?)).await?;
+            let bearer = reply.json::<GrantSessionReply>().await?.token.expose().to_owned();
+            Ok(User { key: root.public_key(), root, bearer })
+        };
+        stream::iter(0..count).map(user).buffered(USERS).try_collect().await
+    }
+
+    pub(crate) fn new_grant(&self, root: &SecretKey) -> Result<GrantProof> {
+        let (client, all) = (SecretKey::generate(), Capabilities::root());
+        let grant = SignedGrant::sign(root, "bench.example", client.public_key(), &all, now(), GRANT_LIFE)?;
+        Ok(grant.prove(&client, self.key, now())?)
+    }
+
+    pub(crate) async fn put(&self, user: &User, path: &str, body: String) -> Result<()> {
+        let url = self.target.url() + &user.at(path);
+        expect(201, HTTP.put(url).bearer_auth(&user.bearer).body(body)).await.map(drop)
+    }
+
+    /// Stores a body of the usual size at each path.
+    pub(crate) async fn fill(&self, files: impl Iterator<Item = (&User, String)>) -> Result<()> {
+        let body = filler(BODY_BYTES);
+        let put = async |(user, path): (&User, String)| self.put(user, &path, body.clone()).await;
+        stream::iter(files).map(put).buffer_unordered(256).try_collect().await
+    }
+
+    /// Checks that reading `path` gives what a run is meant to measure.
+    pub(crate) async fn expect_lines(&self, path: &str, count: usize) -> Result<()> {
+        let text = expect(200, HTTP.get(self.target.url() + path)).await?.text().await?;
+        ensure!(text.lines().count() == count, "{path} does not give {count} lines");
+        Ok(())
+    }
+}
+
+impl User {
+    pub(crate) fn at(&self, path: &str) -> String {
+        format!("/storage/{}{path}", self.key)
+    }
+
+    pub(crate) fn authorization(&self) -> String {
+        format!("Authorization: Bearer {}\r\n", self.bearer)
+    }
+
+    /// The head of an upload.
+    pub(crate) fn put(&self, path: &str, length: usize) -> String {
+        head("PUT", &self.at(path), &self.authorization(), length)
+    }
+
+    /// A read without the bearer.
+    pub(crate) fn public_get(&self, path: &str) -> String {
+        head("GET", &self.at(path), "", 0)
+    }
+}
+
+impl Load {
+    pub(crate) fn writes(requests: Vec<String>) -> Self {
+        Self { requests, body: filler(BODY_BYTES), status: 201, once: false }
+    }
+
+    /// Each request makes a new file, for each of `users` in turn.
+    pub(crate) fn new_files(users: &[User]) -> Self {
+        static RUNS: AtomicU32 = AtomicU32::new(0);
+        let path = format!("/pub/bench/{:04}/{{n}}", RUNS.fetch_add(1, Ordering::Relaxed));
+        Self::writes(users.iter().map(|user| user.put(&path, BODY_BYTES)).collect())
+    }
+}
+
+pub(crate) async fn expect(status: u16, request: RequestBuilder) -> Result<Response> {
+    let reply = request.send().await?;
+    let (found, url) = (reply.status(), reply.url().clone());
+    ensure!(found == status, "{url} gave {found}: {}", reply.text().await?);
+    Ok(reply)
+}
+
+/// Reads the start of the reply to [`Target::begin`].
+pub(crate) async fn expect_status(status: u16, stream: &mut TcpStream) -> Result<()> {
+    let mut start = [0; 12];
+    tokio::time::timeout(PATIENCE, stream.read_exact(&mut start)).await??;
+    ensure!(start == format!("HTTP/1.1 {status}").as_bytes(), "a reply began {}", start.escape_ascii());
+    Ok(())
+}
+
+/// Random text of `length` bytes.
+pub(crate) fn filler(length: usize) -> String {
+    text::to_base64url(&random::<768>()).repeat(length.div_ceil(1024))[..length].to_owned()
+}
+
+pub(crate) fn now() -> Timestamp {
+    SystemTime::now().into()
+}
