@@ -4,6 +4,8 @@
 
 mod authenticator;
 mod binaries;
+#[cfg(feature = "cluster")]
+mod cluster;
 #[path = "../../homeserver/tests/api/database.rs"]
 mod database;
 mod nginx;
@@ -13,6 +15,8 @@ mod servers;
 
 pub use authenticator::{Authenticator, PASSPHRASE};
 pub use binaries::{binary, command};
+#[cfg(feature = "cluster")]
+pub use cluster::{SERVICE_PASSWORD, Service};
 pub use nginx::{Nginx, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};

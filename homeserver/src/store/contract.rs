@@ -75,9 +75,9 @@ async fn it_agrees_with_an_ordered_map_inside_and_after_each_batch() {
         prop_oneof![key().prop_map(Bound::Included), key().prop_map(Bound::Excluded), Just(Bound::Unbounded)]
     };
     let span = (bound(), bound(), any::<bool>()).prop_map(|(low, high, reverse)| Span { low, high, reverse });
-    let changes = vec((table(), key(), option::weighted(0.8, vec(any::<u8>(), 0..3))), 0..150);
+    let changes = vec((table(), key(), option::weighted(0.8, vec(any::<u8>(), 0..3))), 200..500);
     let limit = select(&[1, 2, 128, 129, usize::MAX][..]);
-    let rounds = vec((changes, vec((table(), key(), span, limit), 12)), 40);
+    let rounds = vec((changes, vec((table(), key(), span, limit), 1..400)), 10);
     let mut model: BTreeMap<(Table, Vec<u8>), Vec<u8>> = BTreeMap::new();
     let rounds = rounds.new_tree(&mut TestRunner::deterministic()).unwrap().current();
     for (round, (changes, questions)) in rounds.into_iter().enumerate() {
@@ -141,9 +141,12 @@ async fn a_batch_of_any_size_is_kept_whole_or_not_at_all() {
         let before = get(&other, &[0; 4]);
         let outcome = one.shared.backend.commit(&mut |batch| {
             for key in (0..rows).map(u32::to_be_bytes) {
+                batch.get(Table::Files, &key)?;
                 batch.set(Table::Files, key.into(), Some(vec![7; size]))?;
             }
-            assert_eq!(batch.get(Table::Files, &[0; 4])?, Some(vec![7; size]));
+            for key in (0..rows).map(u32::to_be_bytes) {
+                assert!(batch.get(Table::Files, &key)? == Some(vec![7; size]));
+            }
             // Readers neither wait for the writer nor see its work.
             assert!(get(&one, &[0; 4]) == before && get(&other, &[0; 4]) == before);
             if keep { Ok(Vec::new()) } else { Err(StoreError::new("no")) }

@@ -91,7 +91,7 @@ impl Turn {
 impl View for Turn {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
         let key = full_key(table, key);
-        self.unsent.get(&key).cloned().map_or_else(|| self.transaction.get(key), Ok)
+        self.unsent.get(&key).cloned().map_or_else(|| self.transaction.get(table, key), Ok)
     }
 
     fn scan(&self, table: Table, span: &Span, limit: usize, visit: Visit<'_>) -> Result<(), StoreError> {
@@ -109,8 +109,7 @@ impl Batch for Turn {
             self.changed.iter_mut().for_each(|tags| tags.extend(tag));
         }
         if self.unsent_bytes > MAX_UNSENT_BYTES {
-            // From here on the database shows this transaction rows that nobody else may see.
-            self.transaction.pass = None;
+            self.transaction.diverge();
             let lease = &self.transaction.lease;
             self.transaction.wait(async { Ok(self.send(&lease.prepare_cached(WRITE).await?).await?) })?;
             (self.unsent, self.unsent_bytes) = (Changes::new(), 0);

@@ -4,6 +4,7 @@
 //! Every transaction starts by reading that log, which is all that nodes need to agree on.
 
 mod address;
+mod ahead;
 mod batch;
 mod cache;
 mod database;

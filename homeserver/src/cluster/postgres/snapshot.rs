@@ -33,7 +33,7 @@ impl Snapshot {
 
 impl View for Snapshot {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        self.transaction().get(full_key(table, key))
+        self.transaction().get(table, full_key(table, key))
     }
 
     fn scan(&self, table: Table, span: &Span, limit: usize, visit: Visit<'_>) -> Result<(), StoreError> {

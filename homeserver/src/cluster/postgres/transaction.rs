@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     ops::Bound,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
 };
 
 use futures_util::future::try_join;
@@ -11,6 +11,7 @@ use tokio_postgres::{Row, types::ToSql};
 
 use super::{
     Node,
+    ahead::{Ahead, Rows, WINDOW_ROWS},
     cache::{Commit, Pass, Position, Progress, tag},
     database::Lease,
 };
@@ -42,7 +43,8 @@ pub(super) struct Transaction {
     pub(super) lease: Lease,
     /// The latest commit that it sees.
     pub(super) position: Position,
-    pub(super) pass: Option<Pass>,
+    pass: Option<Pass>,
+    ahead: Mutex<Ahead>,
     /// The first failure. It fails the whole operation, so that no rule can mistake it for a missing row.
     failure: OnceLock<StoreError>,
 }
@@ -71,7 +73,14 @@ impl Transaction {
             (None, _) => {}
         }
         let pass = (!matches!(progress, Progress::Overtaken)).then_some(pass);
-        Ok(Self { node: node.clone(), lease, position, pass, failure: OnceLock::new() })
+        Ok(Self {
+            node: node.clone(),
+            lease,
+            position,
+            pass,
+            ahead: Mutex::default(),
+            failure: OnceLock::new(),
+        })
     }
 
     pub(super) fn check(&self) -> Result<(), StoreError> {
@@ -88,17 +97,57 @@ impl Transaction {
         self.wait(async { Ok(self.lease.query(&self.lease.prepare_cached(sql).await?, values).await?) })
     }
 
-    pub(super) fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>, StoreError> {
+    /// Call before sending changes. After that, the database shows it rows that nobody else may see.
+    pub(super) fn diverge(&mut self) {
+        self.pass = None;
+        self.ahead().clear();
+    }
+
+    pub(super) fn get(&self, table: Table, key: Vec<u8>) -> Result<Option<Vec<u8>>, StoreError> {
         let tag = tag(&key);
         if let Some(known) = self.pass.and_then(|pass| self.node.cache().get(pass, tag, &key)) {
             return Ok(known);
         }
-        let value: Option<Vec<u8>> =
-            self.query(GET, &[&key])?.first().map(|row| row.try_get(0)).transpose()?;
+        let value: Option<Vec<u8>> = match self.read_ahead(table, &key, &successor(key.clone()), 1)? {
+            Some(mut rows) => rows.pop().map(|(_, value)| value),
+            None => self.query(GET, &[&key])?.first().map(|row| row.try_get(0)).transpose()?,
+        };
         if let Some(pass) = self.pass {
             self.node.cache().put(pass, tag, key, value.clone());
         }
         Ok(value)
+    }
+
+    /// The first `limit` rows from `low` up to `high`, unless a plain query is the better way to them.
+    fn read_ahead(
+        &self,
+        table: Table,
+        low: &[u8],
+        high: &[u8],
+        limit: usize,
+    ) -> Result<Option<Rows>, StoreError> {
+        let mut ahead = self.ahead();
+        let found = ahead.find(table, low, high, limit);
+        if found.is_some() || !ahead.buy(table) {
+            return Ok(found);
+        }
+        // Other readers share a snapshot, and need not wait for this.
+        drop(ahead);
+        let rows = self.page(SCAN_UP, low, &table_end(table), WINDOW_ROWS)?;
+        let end =
+            rows.get(WINDOW_ROWS - 1).map_or_else(|| table_end(table), |(last, _)| successor(last.clone()));
+        let mut ahead = self.ahead();
+        ahead.add(low.to_vec(), end, rows);
+        Ok(ahead.find(table, low, high, limit))
+    }
+
+    fn ahead(&self) -> MutexGuard<'_, Ahead> {
+        self.ahead.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn page(&self, scan: &str, low: &[u8], high: &[u8], limit: usize) -> Result<Rows, StoreError> {
+        let rows = self.query(scan, &[&low, &high, &(limit as i64)])?;
+        rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
     }
 
     /// Scans the stored rows with `unsent` laid over them.
@@ -113,18 +162,20 @@ impl Transaction {
         let (mut low, mut high) = half_open(table, span);
         let (prefix, mut page_size) = (full_key(table, &[]).len(), limit.min(FIRST_PAGE));
         while low < high && limit > 0 {
-            let rows = self
-                .query(if span.reverse { SCAN_DOWN } else { SCAN_UP }, &[&low, &high, &(page_size as i64)])?;
-            let mut page: BTreeMap<&[u8], Option<&[u8]>> = BTreeMap::new();
-            for row in &rows {
-                page.insert(row.try_get(0)?, Some(row.try_get(1)?));
-            }
-            // A full page answers only for the keys up to its last row.
-            let covered = match (rows.last().filter(|_| rows.len() == page_size), span.reverse) {
-                (None, _) => std::mem::replace(&mut low, high.clone())..high.clone(),
-                (Some(last), false) => std::mem::replace(&mut low, successor(last.try_get(0)?))..low.clone(),
-                (Some(last), true) => last.try_get(0)?..std::mem::replace(&mut high, last.try_get(0)?),
+            let known = match span.reverse || page_size >= FIRST_PAGE {
+                true => None,
+                false => self.read_ahead(table, &low, &high, page_size)?,
             };
+            let scan = if span.reverse { SCAN_DOWN } else { SCAN_UP };
+            let rows = known.map_or_else(|| self.page(scan, &low, &high, page_size), Ok)?;
+            // A full page answers only for the keys up to its last row.
+            let covered = match (rows.get(page_size - 1), span.reverse) {
+                (None, _) => std::mem::replace(&mut low, high.clone())..high.clone(),
+                (Some((last, _)), false) => std::mem::replace(&mut low, successor(last.clone()))..low.clone(),
+                (Some((last, _)), true) => last.clone()..std::mem::replace(&mut high, last.clone()),
+            };
+            let mut page: BTreeMap<&[u8], Option<&[u8]>> =
+                rows.iter().map(|(key, value)| (key.as_slice(), Some(value.as_slice()))).collect();
             page.extend(unsent.range(covered).map(|(key, value)| (key.as_slice(), value.as_deref())));
             let mut live = page.into_iter().filter_map(|(key, value)| Some((key, value?)));
             while limit > 0
@@ -153,9 +204,13 @@ fn half_open(table: Table, span: &Span) -> (Vec<u8>, Vec<u8>) {
     let high = match &span.high {
         Bound::Included(key) => successor(full_key(table, key)),
         Bound::Excluded(key) => full_key(table, key),
-        Bound::Unbounded => [table.name().as_bytes(), &[b'/' + 1]].concat(),
+        Bound::Unbounded => table_end(table),
     };
     (low, high)
+}
+
+fn table_end(table: Table) -> Vec<u8> {
+    [table.name().as_bytes(), &[b'/' + 1]].concat()
 }
 
 fn successor(mut key: Vec<u8>) -> Vec<u8> {
