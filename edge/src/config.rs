@@ -138,7 +138,7 @@ fn load(path: &Path, command: &Command) -> Result<Vec<Entry>, String> {
 }
 
 /// Reads UTF-8 or UTF-16 with any line ends. What is neither becomes U+FFFD.
-fn decode(bytes: &[u8]) -> String {
+pub(crate) fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks::<2>();
         let units: Vec<u16> = pairs.iter().copied().map(unit).chain(odd.first().map(|_| 0xfffd)).collect();
@@ -159,7 +159,7 @@ fn plain_blanks(line: &str) -> String {
 }
 
 /// Checks every line, used or overridden. A fault comes with its offset in the text.
-fn entries(text: &str, command: &Command) -> Result<Vec<Entry>, (usize, String)> {
+pub(crate) fn entries(text: &str, command: &Command) -> Result<Vec<Entry>, (usize, String)> {
     let table = DeTable::parse(text)
         .map_err(|error| (error.span().map_or(0, |span| span.start), error.message().to_owned()))?;
     let mut lines: Vec<_> = table.get_ref().iter().collect();

@@ -21,6 +21,8 @@ mod clock;
 pub mod config;
 mod connection;
 mod cors;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod logs;
 mod metrics;
 mod problem;

@@ -109,7 +109,7 @@ struct Record {
 
 /// The path's first segment if it looks like a route's name, padded with blanks. Ids, users, file
 /// names and queries come later in a URL, and so stay out of the log.
-fn area(path: &str) -> [u8; 16] {
+pub(crate) fn area(path: &str) -> [u8; 16] {
     let mut area = [b' '; 16];
     let name = path.split('/').nth(1).unwrap_or_default().as_bytes();
     let plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'.');

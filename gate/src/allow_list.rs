@@ -65,7 +65,7 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// The keys, and the numbers of the lines that make no sense.
-fn parse(bytes: &[u8]) -> (HashSet<PublicKey>, Vec<usize>) {
+pub(crate) fn parse(bytes: &[u8]) -> (HashSet<PublicKey>, Vec<usize>) {
     let (mut keys, mut bad_lines) = (HashSet::new(), Vec::new());
     let file = String::from_utf8_lossy(bytes).replace("\r\n", "\n");
     for (line, number) in file.split(['\n', '\r']).zip(1..) {

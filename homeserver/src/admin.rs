@@ -6,7 +6,7 @@ pub(crate) mod check;
 mod events;
 mod monitor;
 mod pubky;
-mod quota;
+pub(crate) mod quota;
 
 use std::{net::SocketAddr, sync::Arc};
 

@@ -1,7 +1,7 @@
 //! The command line.
 
 mod backups;
-mod commands;
+pub(crate) mod commands;
 mod connection;
 mod listing;
 

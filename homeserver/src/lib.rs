@@ -29,6 +29,8 @@ mod cli;
 mod cluster;
 mod config;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod jwt;
 mod pubky;
 mod routes;

@@ -1,6 +1,6 @@
 //! Finding a user's homeserver from their key alone, through pkarr's signed DNS records.
 
-mod route;
+pub(crate) mod route;
 mod tls;
 
 use std::{str::FromStr, time::UNIX_EPOCH};

@@ -5,6 +5,8 @@ mod ask;
 mod client;
 mod discovery;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod guard;
 mod http;
 mod qr;

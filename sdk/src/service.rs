@@ -21,8 +21,8 @@ mod extract;
 mod gate;
 mod identify;
 mod identity;
-mod jwks;
-mod jwt;
+pub(crate) mod jwks;
+pub(crate) mod jwt;
 mod refusal;
 mod verifier;
 

@@ -20,7 +20,7 @@ mod error;
 mod issuer;
 mod link;
 mod manager;
-mod manifest_cache;
+pub(crate) mod manifest_cache;
 mod review;
 mod signup;
 mod ssh_agent;

@@ -1,11 +1,11 @@
 //! One user's files, as a session, a share link or anyone at all may see them.
 
 mod download;
-mod events;
+pub(crate) mod events;
 mod listing;
 mod put;
 mod sharing;
-mod sse;
+pub(crate) mod sse;
 
 use std::fmt;
 

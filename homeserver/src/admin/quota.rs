@@ -24,7 +24,7 @@ pub(super) type Members = Map<String, Value>;
 type Bandwidth = (Option<u64>, Option<u64>);
 
 /// The members that the operator has set.
-pub(super) fn overrides(quota: &Quota) -> Members {
+pub(crate) fn overrides(quota: &Quota) -> Members {
     let mut members = Members::new();
     if let Some(bytes) = quota.storage_bytes {
         let shown = if bytes == u64::MAX { UNLIMITED.into() } else { bytes.div_ceil(MEGABYTE).into() };
@@ -56,7 +56,7 @@ pub(super) fn effective(quota: &Quota, limits: &Limits) -> Members {
 }
 
 /// Applies `changes`, in which null means the default. What they do not name stays exactly as it is.
-pub(super) fn patch(quota: &mut Quota, changes: Members) -> Result<(), String> {
+pub(crate) fn patch(quota: &mut Quota, changes: Members) -> Result<(), String> {
     let named: Vec<String> = changes.keys().cloned().collect();
     let mut members = overrides(quota);
     for [rate, burst] in [READ, WRITE] {

@@ -299,7 +299,7 @@ fn parse_limit(text: &str) -> Result<Limit, String> {
     }
 }
 
-fn parse_rate(text: &str) -> Result<Limit, String> {
+pub(crate) fn parse_rate(text: &str) -> Result<Limit, String> {
     match parse_limit(text.trim().trim_end_matches("/s"))? {
         Limit::Bytes(0) => Err("a rate must be above zero".to_owned()),
         rate => Ok(rate),
@@ -307,7 +307,7 @@ fn parse_rate(text: &str) -> Result<Limit, String> {
 }
 
 /// The path of a `pubky://` address is literal, as listings print it. That of a URL is percent-encoded.
-fn parse_file(text: &str) -> Result<(PublicKey, StoragePath), String> {
+pub(crate) fn parse_file(text: &str) -> Result<(PublicKey, StoragePath), String> {
     const HINT: &str = "expected pubky://USER/PATH, or a URL with /storage/USER/PATH";
     let text = text::trim(text);
     match url::Url::parse(text) {

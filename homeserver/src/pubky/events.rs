@@ -57,7 +57,7 @@ pub(super) async fn stream(app: State, parts: Parts) -> Reply {
 }
 
 /// Reads several users' logs as one, in cursor order.
-struct Merger {
+pub(crate) struct Merger {
     credential: Credential,
     /// For each user, the cursor to go on after.
     cursors: BTreeMap<PublicKey, Option<u64>>,
@@ -68,7 +68,7 @@ struct Merger {
 }
 
 impl Merger {
-    fn parse(query: Query<'_>) -> Result<Self> {
+    pub(crate) fn parse(query: Query<'_>) -> Result<Self> {
         let parse_user = |text: &str| -> Result<(PublicKey, Option<u64>)> {
             let (user, cursor) =
                 text.split_once(':').map_or((text, None), |(user, at)| (user, Some(at.parse())));

@@ -21,7 +21,7 @@ pub(super) fn user(parts: &Parts) -> Result<PublicKey> {
 }
 
 /// Splits `[labels.]KEY[:port]`.
-pub(super) fn split(host: &str) -> Option<(Option<&str>, PublicKey)> {
+pub(crate) fn split(host: &str) -> Option<(Option<&str>, PublicKey)> {
     let name = host.split(':').next()?;
     let name = name.strip_suffix('.').unwrap_or(name);
     let (labels, key) = name.rsplit_once('.').map_or((None, name), |(labels, key)| (Some(labels), key));

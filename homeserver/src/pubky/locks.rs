@@ -82,7 +82,7 @@ pub(crate) async fn unlock(app: &App, credential: Credential, address: Address, 
 }
 
 /// The first choice in `Timeout` that can be read, within the limits.
-fn life(headers: &HeaderMap) -> Duration {
+pub(crate) fn life(headers: &HeaderMap) -> Duration {
     let asked = headers.get(TIMEOUT).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let seconds = asked.to_ascii_lowercase().split(',').find_map(|choice| match choice.trim() {
         "infinite" => Some(MAX_SECS),
@@ -92,7 +92,7 @@ fn life(headers: &HeaderMap) -> Duration {
 }
 
 /// Whether the XML has an element named `shared`. Nothing else in it matters, so it is not parsed.
-fn asks_for_shared(xml: &[u8]) -> bool {
+pub(crate) fn asks_for_shared(xml: &[u8]) -> bool {
     String::from_utf8_lossy(xml).split('<').skip(1).any(|tag| {
         let name = tag.split(|c: char| c.is_whitespace() || c == '/' || c == '>').next().unwrap_or_default();
         name.rsplit(':').next() == Some("shared")

@@ -4,7 +4,7 @@ mod cookies;
 mod discovery;
 pub(crate) mod events;
 mod grants;
-mod host;
+pub(crate) mod host;
 pub(crate) mod locks;
 mod network;
 mod pkarr_relay;

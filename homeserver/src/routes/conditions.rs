@@ -17,7 +17,7 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a 
 /// A tag that is not one of ours stays in force as a condition, and matches nothing.
 ///
 /// Weak tags count as strong: a proxy that compresses weakens them, but they still name the content.
-pub(super) fn tags(headers: &HeaderMap, name: &HeaderName) -> Option<Tags> {
+pub(crate) fn tags(headers: &HeaderMap, name: &HeaderName) -> Option<Tags> {
     headers.get(name)?;
     let listed = || {
         headers
@@ -54,7 +54,7 @@ pub(super) fn for_write(headers: &HeaderMap) -> Result<Conditions> {
 }
 
 /// The one byte range that `value` asks for. Anything else is ignored, and the whole file is sent.
-pub(super) fn range(value: &str, size: u64) -> Result<Option<Range<u64>>> {
+pub(crate) fn range(value: &str, size: u64) -> Result<Option<Range<u64>>> {
     let number = |digits: &str| {
         (!digits.is_empty() && digits.bytes().all(|b| b.is_ascii_digit()))
             .then(|| digits.parse().unwrap_or(u64::MAX))

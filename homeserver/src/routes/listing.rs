@@ -41,7 +41,7 @@ pub(super) fn get(app: &App, credential: &Credential, folder: &Address, parts: &
 }
 
 /// Reads `pubky://owner/path`, `owner/path` or `/path`.
-fn parse_cursor(cursor: &str, owner: &PublicKey) -> Result<String> {
+pub(crate) fn parse_cursor(cursor: &str, owner: &PublicKey) -> Result<String> {
     let cursor = cursor.strip_prefix("pubky://").unwrap_or(cursor);
     match cursor.find('/').map(|slash| cursor.split_at(slash)) {
         Some((named, path)) if named.is_empty() || named.parse().as_ref() == Ok(owner) => Ok(path.to_owned()),

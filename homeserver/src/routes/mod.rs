@@ -8,7 +8,7 @@ mod events;
 pub(crate) mod extract;
 pub(crate) mod follow;
 mod home;
-mod listing;
+pub(crate) mod listing;
 mod problem;
 pub(crate) mod sessions;
 mod sharing;

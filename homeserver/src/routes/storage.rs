@@ -39,7 +39,7 @@ pub(super) async fn by_path(app: State, request: Request) -> Reply {
 }
 
 /// Reads `owner/path`. The owner is split off first, so that `..` cannot lead to another.
-fn parse_address(text: &str) -> Result<Address> {
+pub(crate) fn parse_address(text: &str) -> Result<Address> {
     let (owner, path) = text.split_at(text.find('/').unwrap_or(text.len()));
     Ok(Address { owner: owner.parse()?, path: StoragePath::from_url_path(path)? })
 }

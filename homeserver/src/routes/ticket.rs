@@ -34,7 +34,7 @@ impl TicketKey {
         )
     }
 
-    pub(super) fn issue(
+    pub(crate) fn issue(
         &self,
         session: &Digest,
         kind: TicketKind,
@@ -51,7 +51,7 @@ impl TicketKey {
     }
 
     /// Returns the session that a live ticket for `kind` and `path` stands for, and that path.
-    pub(super) fn check(
+    pub(crate) fn check(
         &self,
         ticket: &str,
         kind: TicketKind,

@@ -46,7 +46,7 @@ struct Route {
 }
 
 #[derive(Debug, PartialEq)]
-enum Endpoint {
+pub(crate) enum Endpoint {
     /// Addresses at which the holder of this key answers.
     Direct(PublicKey, Vec<SocketAddr>),
     Domain(Url),
@@ -144,7 +144,7 @@ impl Resolver {
 }
 
 /// The endpoints in the packet of `key`, best first.
-fn published(key: PublicKey, packet: &SignedPacket) -> Vec<Endpoint> {
+pub(crate) fn published(key: PublicKey, packet: &SignedPacket) -> Vec<Endpoint> {
     let (mut bindings, mut addresses) = (Vec::<&SVCB<'_>>::new(), Vec::<IpAddr>::new());
     for record in packet.resource_records("@") {
         match &record.rdata {

@@ -32,7 +32,7 @@ const MAX_KEYS: usize = 32;
 
 /// The Ed25519 signing keys of a JWKS (RFC 7517, RFC 8037), by id.
 #[derive(Debug, Default)]
-pub(super) struct KeySet(Vec<(String, PublicKey)>);
+pub(crate) struct KeySet(Vec<(String, PublicKey)>);
 
 #[derive(Debug)]
 pub(super) enum Keys {
@@ -57,7 +57,7 @@ struct State {
 
 impl KeySet {
     /// Keys of other kinds are skipped, as RFC 7517 section 5 asks.
-    pub(super) fn parse(json: &[u8]) -> Result<Self, &'static str> {
+    pub(crate) fn parse(json: &[u8]) -> Result<Self, &'static str> {
         let set: Value = serde_json::from_str(text::trim(&String::from_utf8_lossy(json)))
             .map_err(|_| "the key set is not JSON")?;
         let keys: Vec<(String, PublicKey)> =

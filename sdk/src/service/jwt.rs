@@ -25,7 +25,7 @@ const MAX_LEAD: Duration = Duration::from_secs(60);
 pub struct Caller(Claims);
 
 /// A token that parses, and has the one algorithm and type. Nothing that it says is believed yet.
-pub(super) struct Jwt<'a> {
+pub(crate) struct Jwt<'a> {
     key_id: String,
     claims: Claims,
     signed: &'a str,
@@ -63,7 +63,7 @@ struct Claims {
 }
 
 impl<'a> Jwt<'a> {
-    pub(super) fn parse(token: &'a str) -> Result<Self, Refusal> {
+    pub(crate) fn parse(token: &'a str) -> Result<Self, Refusal> {
         let token = text::trim(token);
         require(!token.is_empty(), Refusal::Missing)?;
         require(token.len() <= MAX_TOKEN_BYTES, Refusal::Malformed("it is too long"))?;
@@ -84,7 +84,7 @@ impl<'a> Jwt<'a> {
         })
     }
 
-    pub(super) fn issuer(&self) -> &ServerUrl {
+    pub(crate) fn issuer(&self) -> &ServerUrl {
         &self.claims.iss
     }
 

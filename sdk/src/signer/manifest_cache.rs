@@ -52,7 +52,7 @@ fn write_private(path: &Path, contents: &str) -> io::Result<()> {
 }
 
 /// How much longer a reply with these headers may be reused (RFC 9111 §4.2). Silence means not at all.
-pub(super) fn allowed_life(headers: &HeaderMap, now: Timestamp) -> Duration {
+pub(crate) fn allowed_life(headers: &HeaderMap, now: Timestamp) -> Duration {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let date = |name| httpdate::parse_http_date(text(name)?).ok().map(Timestamp::from);
     let seconds = |text: &str| Duration::from_secs(text.trim().trim_matches('"').parse().unwrap_or(0));

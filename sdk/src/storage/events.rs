@@ -277,7 +277,7 @@ impl Source {
     }
 }
 
-fn pubky_event(message: &Message) -> Option<Event> {
+pub(crate) fn pubky_event(message: &Message) -> Option<Event> {
     let Address { owner, path } = message.data.first()?.parse().ok()?;
     let field = |name: &str| message.data.iter().find_map(|line| line.strip_prefix(name)).map(str::trim);
     let kind = if message.name == "DEL" { EventKind::Delete } else { EventKind::Put };

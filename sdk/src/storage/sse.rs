@@ -6,7 +6,7 @@ use crate::{Error, Result, http::Reply};
 const MAX_MESSAGE_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Message {
+pub(crate) struct Message {
     pub(super) name: String,
     pub(super) data: Vec<String>,
 }
@@ -37,7 +37,7 @@ impl Reader {
 }
 
 #[derive(Default)]
-struct Parser {
+pub(crate) struct Parser {
     buffer: Vec<u8>,
     /// How much of the buffer has been read.
     read: usize,
@@ -46,12 +46,12 @@ struct Parser {
 }
 
 impl Parser {
-    fn feed(&mut self, bytes: &[u8]) {
+    pub(crate) fn feed(&mut self, bytes: &[u8]) {
         self.buffer.drain(..std::mem::take(&mut self.read));
         self.buffer.extend_from_slice(bytes);
     }
 
-    fn next(&mut self) -> Result<Option<Message>> {
+    pub(crate) fn next(&mut self) -> Result<Option<Message>> {
         loop {
             let unread = &self.buffer[self.read..];
             let end = unread.iter().position(|byte| *byte == b'\n');
