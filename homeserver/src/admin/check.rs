@@ -23,9 +23,16 @@ pub(crate) fn run(store: &Store, runtime: &Handle) -> Result<Report> {
     let (mut damaged, mut after): (HashSet<Body>, Option<Vec<u8>>) = Default::default();
     loop {
         // Each step has its own snapshot, as reading the blobs may take hours.
-        let step = store.read(|tx| tx.rows::<BlobRecord>(&Span::prefix(&[]).after(after), 100))?;
+        let mut step: Vec<(Vec<u8>, Option<BlobRecord>)> = Vec::new();
+        store.read(|tx| {
+            tx.scan(Table::Blobs, &Span::prefix(&[]).after(after), 100, |key, value| {
+                step.push((key.to_vec(), BlobRecord::decode(value).ok()));
+                Ok(true)
+            })
+        })?;
         for (key, record) in &step {
-            let Ok(id) = key.as_slice().try_into().map(BlobId) else { continue };
+            // A damaged row has been reported with the files that name it.
+            let (Ok(id), Some(record)) = (key.as_slice().try_into().map(BlobId), record) else { continue };
             report.blobs += 1;
             // One that was deleted meanwhile is no fault.
             if !read_blob(store.blobs(), runtime, id, record, |_| Ok(()))?

@@ -128,7 +128,8 @@ fn write_rate(members: &mut Members, [rate, burst]: [&str; 2], (per_second, at_o
             let gives_rate = |count: &u64| (count * unit).div_ceil(seconds) == per_second;
             let count =
                 [at_once / unit, per_second.checked_mul(seconds)? / unit].into_iter().find(gives_rate)?;
-            (at_once.is_multiple_of(unit)).then(|| (format!("{count}{name}/{period}"), count, at_once / unit))
+            (at_once.is_multiple_of(unit) && count.max(at_once / unit) <= u32::MAX.into())
+                .then(|| (format!("{count}{name}/{period}"), count, at_once / unit))
         })
     });
     // The first that needs no burst, else the first of all. What was set in bytes may have none.
@@ -182,7 +183,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(7), ..Default::default() })]
+        #![proptest_config(ProptestConfig { failure_persistence: None, rng_seed: proptest::test_runner::RngSeed::Fixed(7), ..Default::default() })]
 
         #[test]
         fn what_is_shown_means_what_was_set(rate in "[1-9][0-9]{0,8}[kmg]b/[smhd]", burst in proptest::option::of(1..9999_u32)) {

@@ -241,7 +241,8 @@ impl<R: Read> Frames<R> {
         let mut payload = vec![0; u32::from_be_bytes(length) as usize];
         self.fill(&mut payload)?;
         if kind == FAILURE {
-            bail!("the server could not finish it: {}", text::excerpt(&String::from_utf8_lossy(&payload)));
+            let reason = String::from_utf8_lossy(&payload[..payload.len().min(300)]);
+            bail!("the server could not finish it: {}", text::printable(&reason));
         }
         Ok((kind, payload))
     }

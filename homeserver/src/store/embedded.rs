@@ -80,6 +80,10 @@ impl Embedded {
         let open = || -> anyhow::Result<Database> {
             // A compaction may just have put the file there. Commits must not outlast its name.
             sync_parent(&self.path)?;
+            #[cfg(test)]
+            if let Some(disk) = super::tests::disk::Disk::at(&self.path) {
+                return Ok(Database::builder().create_with_backend(disk)?);
+            }
             Ok(Database::builder().set_cache_size(self.cache_bytes).open(&self.path)?)
         };
         let open = Open { database: open().map_err(StoreError::new)?, retired: Arc::default() };
@@ -119,7 +123,8 @@ impl Backend for Embedded {
             // Open again at once, so that reads go on while the disk is full.
             Err(_) => {
                 drop(open);
-                self.connect().ok()
+                // The failed commit may have been kept. A sweep that read the old state could remove its blobs.
+                self.connect().inspect_err(|_| drop(self.publish(None))).ok()
             }
         };
         outcome

@@ -10,6 +10,8 @@ mod health;
 mod last_active;
 mod overlay;
 pub(crate) mod records;
+#[cfg(test)]
+mod tests;
 mod tx;
 mod watch;
 mod writer;

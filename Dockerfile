@@ -1,0 +1,20 @@
+FROM rust:1-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked --bin keystead-homeserver --bin keystead-relay
+
+FROM debian:bookworm-slim
+# The certificates are for discovery through HTTPS relays.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends ca-certificates \
+    && rm -r /var/lib/apt/lists/* \
+    && useradd --uid 10001 --no-create-home keystead \
+    && install --directory --owner keystead --group keystead --mode 700 /data /backups
+COPY --from=build /src/target/release/keystead-homeserver /src/target/release/keystead-relay /usr/local/bin/
+USER keystead
+# Give KEYSTEAD_PUBLIC_URL when you run it, or nobody on another machine can sign up.
+ENV KEYSTEAD_DATA_DIR=/data KEYSTEAD_LISTEN=0.0.0.0:6286
+VOLUME /data
+EXPOSE 6286
+HEALTHCHECK --timeout=25s --start-period=60s CMD ["keystead-homeserver", "health"]
+ENTRYPOINT ["keystead-homeserver"]
