@@ -219,8 +219,11 @@ impl<R: Read> Reader<R> {
             hasher.update(&data);
             return Ok(Some(data));
         }
-        let is_whole = hasher.count() == record.size && hasher.finalize() == *record.hash.as_bytes();
-        ensure!(is_whole, "{DAMAGED}: a file does not match its hash");
+        if hasher.count() != record.size || hasher.finalize() != *record.hash.as_bytes() {
+            // If the server saw it too, the next frame says what to do.
+            self.frames.next()?;
+            bail!("{DAMAGED}: a file does not match its hash");
+        }
         self.blob = None;
         Ok(None)
     }

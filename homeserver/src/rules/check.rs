@@ -53,7 +53,8 @@ pub(crate) fn file_name(key: &[u8]) -> Result<String> {
 pub(crate) fn rows(tx: &Tx<'_>) -> Result<Report> {
     let mut checker = Checker {
         tx,
-        head: events::head(tx)?,
+        // If that row is damaged, the walk reports it.
+        head: events::head(tx).unwrap_or(u64::MAX),
         report: Report::default(),
         found: BTreeMap::new(),
         body_balance: Wrapping(0),

@@ -49,6 +49,31 @@ async fn a_backup_of_a_running_or_stopped_server_brings_back_files_key_grants_an
 }
 
 #[tokio::test]
+async fn a_store_of_many_pages_and_batches_comes_back_row_for_row() {
+    let (mut server, place) = (Server::homeserver(), tempfile::tempdir().unwrap());
+    let ada = resident(&server.url()).await;
+    body(ada.file("PUT", "/pub/many/seed").body("seed")).await;
+    for round in 0..10 {
+        let inside = format!("/pub/many/{round}/");
+        for (route, from, to) in
+            [("/v1/copy", "/pub/many/", "/pub/more/"), ("/v1/move", "/pub/more/", &inside)]
+        {
+            let asked = serde_json::json!({ "owner": name(&ada), "from": from, "to": to });
+            body(ada.call("POST", route).json(&asked)).await;
+        }
+    }
+    server.terminate().ok();
+    let [first, second, folder] = ["first", "second", "folder"].map(|name| place.path().join(name));
+    run(server.data_dir(), &["backup", text(&first)]).await.ok();
+    assert_eq!(run(&folder, &["restore", text(&first)]).await.stderr, "");
+    run(&folder, &["backup", text(&second)]).await.ok();
+    let [first, second] = [first, second].map(|backup| fs::read(backup).unwrap());
+    assert_eq!(rows_in(&first)["files"], 1_026);
+    // All but the time, near the start, and the checksum.
+    assert!(first[63..first.len() - 32] == second[63..second.len() - 32]);
+}
+
+#[tokio::test]
 async fn backups_checks_and_compactions_under_load_are_consistent() {
     let (mut server, place) = (Server::homeserver(), tempfile::tempdir().unwrap());
     let mut load = Load::new(&server.url()).await;
