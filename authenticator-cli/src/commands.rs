@@ -32,7 +32,7 @@ pub(crate) enum Command {
     /// Show what a link asks for, and approve it
     Approve(answer::Approve),
     /// Tell the app behind a link that the answer is no
-    Deny(answer::LinkSource),
+    Deny(answer::Deny),
     /// List the apps, tokens and invites that have access
     Sessions(Format),
     /// End the access of an app, token or invite
@@ -92,7 +92,7 @@ impl Command {
             Self::Identities(format) => identity::list(context, format),
             Self::Signup(command) => command.run(context).await,
             Self::Approve(command) => command.run(context).await,
-            Self::Deny(link) => answer::deny(context, link).await,
+            Self::Deny(command) => command.run(context).await,
             Self::Sessions(format) => account::sessions(context, format).await,
             Self::Revoke { id } => account::revoke(context, &id).await,
             Self::Activity(command) => command.run(context).await,

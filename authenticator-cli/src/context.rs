@@ -102,7 +102,7 @@ impl Context {
         if self.client.has_discovery() {
             let failure = || {
                 format!(
-                    "your homeserver is {}, but that is not published; `keystead signup` tries again",
+                    "your homeserver is {}, but that is not published; `keystead signup URL` tries again",
                     home.url
                 )
             };

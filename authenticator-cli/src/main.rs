@@ -83,6 +83,9 @@ fn remedy(error: &anyhow::Error) -> Option<&'static str> {
         Some(SignerError::BeyondCertificate { .. }) => {
             return Some("Ask for less (--caps narrows an approval), or use the machine with the root key.");
         }
+        Some(SignerError::InviteNeeded(_)) => {
+            return Some("Ask its operator for one, and pass it with --invite.");
+        }
         Some(SignerError::DeviceCannotManage) => return Some("Use the machine with the root key."),
         Some(SignerError::OtherAccount(_)) => {
             return Some("`keystead identities` lists your keys, and --identity chooses one.");
@@ -93,9 +96,6 @@ fn remedy(error: &anyhow::Error) -> Option<&'static str> {
     match (call.kind(), call.code()) {
         (ErrorKind::UnsafeUrl, _) => {
             Some("If you trust this host on your own network, pass --allow-private-hosts.")
-        }
-        (_, Some("invite_required")) => {
-            Some("Ask the homeserver's operator for an invite, and pass it with --invite.")
         }
         (ErrorKind::Unsupported, _) if call.to_string().contains("discovery") => {
             Some("--discovery public, or a pkarr relay's URL, turns it on.")

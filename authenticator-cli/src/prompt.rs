@@ -83,7 +83,7 @@ impl Prompt {
             other => {
                 let reason =
                     if let Issuer::Unverified(reason) = other { reason } else { "it cannot be checked" };
-                self.field("Request", format!("unverified: {reason}"));
+                self.field("Request", format!("unverified: {}", squeezed(reason)));
                 self.field("", format!("Anyone can make a link that names {app}."));
             }
         }
@@ -281,11 +281,15 @@ fn own_words(words: &str) -> String {
     format!("in the app's own words, {}", quoted(words))
 }
 
-/// Other people's words, which can neither close their quotes nor pad their way to a line of their own.
+/// Other people's words, which cannot close their own quotes.
 fn quoted(words: &str) -> String {
-    let short: String = words.split(' ').filter(|word| !word.is_empty()).collect::<Vec<&str>>().join(" ");
-    let short: String = short.chars().take(253).collect();
-    format!("\"{}\"", short.replace('\\', "\\\\").replace('"', "\\\""))
+    format!("\"{}\"", squeezed(words).replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Text that cannot pad its way to what looks like a line of its own, or fill the screen.
+fn squeezed(text: &str) -> String {
+    let words: Vec<&str> = text.split(' ').filter(|word| !word.is_empty()).collect();
+    words.join(" ").chars().take(253).collect()
 }
 
 /// A path, whose blanks are all significant but must not pass for the prompt's own layout.

@@ -121,6 +121,11 @@ impl Authenticator {
         self.certificate.as_ref().map(Signed::unverified)
     }
 
+    /// Whether the homeserver is a Pubky one, which lacks all but files and grants.
+    pub async fn is_at_pubky(&self) -> Result<bool> {
+        Ok(!self.server()?.is_native().await?)
+    }
+
     /// A session of the authenticator's own, for less than a day. Sign out when done.
     pub async fn sign_in(&self, capabilities: Capabilities) -> Result<Session> {
         self.sign_in_on(&Terms::new(capabilities, Self::LONGEST_SESSION)).await

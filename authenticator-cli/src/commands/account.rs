@@ -171,7 +171,8 @@ async fn delete(context: &Context, confirm: Option<String>, at: Option<ServerUrl
         }
         None => present.clone().ok_or(SignerError::NoHomeserver)?,
     };
-    let key = user.authenticator.user();
+    let (key, there) = (user.authenticator.user(), user.authenticator.at(home.clone()));
+    ensure!(!there.is_at_pubky().await?, "at a Pubky homeserver, only its operator can delete an account");
     let question = format!(
         "This removes the account and ALL its files from {}, for good.\n\
          `keystead export` saves them first. To go on, type its key, {key}:\n",
@@ -187,7 +188,7 @@ async fn delete(context: &Context, confirm: Option<String>, at: Option<ServerUrl
     };
     (typed.parse().ok().filter(|typed: &keystead_sdk::PublicKey| *typed == key))
         .context("that is not the account's key, so nothing was deleted; a script passes --confirm KEY")?;
-    let there = user.authenticator.at(home.clone());
+
     context::manage(&there, Capabilities::default(), async |manager| manager.delete_account().await).await?;
     if present.as_ref() == Some(&home) {
         user.identity.forget_home()?;

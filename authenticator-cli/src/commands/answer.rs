@@ -22,8 +22,15 @@ use crate::{
     terminal::{Terminal, print_once, say_block},
 };
 
-/// How long to wait for the app to collect an answer, and for a list that only adds to the prompt.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long the prompt waits for a list that only adds to it.
+const LIST_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+struct Wait {
+    /// How long to wait for the answer to be collected
+    #[arg(long, value_name = "TIME", value_parser = input::parse_lifetime, default_value = "5s")]
+    wait: Duration,
+}
 
 #[derive(clap::Args)]
 pub(crate) struct LinkSource {
@@ -78,6 +85,8 @@ pub(crate) struct Approve {
     /// Let the device manage the account too
     #[arg(long)]
     manage: bool,
+    #[command(flatten)]
+    collection: Wait,
 }
 
 impl Approve {
@@ -126,7 +135,7 @@ impl Approve {
         }
         match link {
             Link::PubkySignup(_) => Ok(()),
-            _ => report("Approved", if link.is_device() { "device" } else { "app" }, &answered).await,
+            _ => self.collection.report("Approved", &link, &answered).await,
         }
     }
 }
@@ -138,7 +147,7 @@ async fn live_grants(review: &Review) -> Option<Vec<GrantInfo>> {
         return Some(Vec::new());
     }
     let list = context::manage(review.authenticator(), Capabilities::default(), async |it| it.grants().await);
-    tokio::time::timeout(PATIENCE, list).await.ok()?.ok()
+    tokio::time::timeout(LIST_PATIENCE, list).await.ok()?.ok()
 }
 
 /// Shows the prompt where the answer is typed, and closes it if the request ends meanwhile.
@@ -160,16 +169,29 @@ async fn ask(prompt: &Prompt, review: &Review) -> Result<bool> {
     }
 }
 
-pub(crate) async fn deny(context: &Context, source: LinkSource) -> Result<()> {
-    let link: Link = source.read().await?.parse()?;
-    let home = context.home()?;
-    report("Denied", "app", &signer::deny(&context.client, home.as_ref(), &link).await?).await
+#[derive(clap::Args)]
+pub(crate) struct Deny {
+    #[command(flatten)]
+    link: LinkSource,
+    #[command(flatten)]
+    collection: Wait,
 }
 
-async fn report(verdict: &str, asker: &str, answered: &Answered) -> Result<()> {
-    match answered.delivery(PATIENCE).await? {
-        Delivery::Collected => say!("{verdict}. The {asker} collected the answer."),
-        _ => say!("{verdict}. The {asker} has not collected the answer yet; it has about three minutes."),
+impl Deny {
+    pub(crate) async fn run(self, context: &Context) -> Result<()> {
+        let link: Link = self.link.read().await?.parse()?;
+        let answered = signer::deny(&context.client, context.home()?.as_ref(), &link).await?;
+        self.collection.report("Denied", &link, &answered).await
     }
-    Ok(())
+}
+
+impl Wait {
+    async fn report(&self, verdict: &str, link: &Link, answered: &Answered) -> Result<()> {
+        let asker = if link.is_device() { "device" } else { "app" };
+        match answered.delivery(self.wait).await? {
+            Delivery::Collected => say!("{verdict}. The {asker} collected the answer."),
+            _ => say!("{verdict}. The {asker} has not collected the answer yet; it has about three minutes."),
+        }
+        Ok(())
+    }
 }

@@ -20,10 +20,7 @@ use crate::{
 const MAX_PASSES: usize = 5;
 
 #[derive(clap::Args)]
-pub(crate) struct Target {
-    /// The homeserver's URL, or with --discovery its key
-    #[arg(value_name = "URL", value_parser = url_or_key)]
-    url: ServerUrl,
+pub(crate) struct Admission {
     /// An invite, if the homeserver wants one
     #[arg(long, value_name = "CODE", allow_hyphen_values = true)]
     invite: Option<String>,
@@ -36,11 +33,11 @@ fn url_or_key(given: &str) -> Result<ServerUrl> {
     Ok(given.parse::<PublicKey>().map_or_else(|_| given.parse(), |key| format!("https://{key}").parse())?)
 }
 
-impl Target {
-    async fn find(&self, context: &Context) -> Result<Homeserver> {
+impl Admission {
+    async fn find(&self, context: &Context, url: &ServerUrl) -> Result<Homeserver> {
         match self.homeserver_key {
-            Some(key) => Ok(Homeserver { key, url: self.url.clone() }),
-            None => context.client.homeserver(&self.url).await.map_err(|error| match error.kind() {
+            Some(key) => Ok(Homeserver { key, url: url.clone() }),
+            None => context.client.homeserver(url).await.map_err(|error| match error.kind() {
                 ErrorKind::Unsupported => {
                     anyhow::anyhow!("{error}; if it is a Pubky one, pass --homeserver-key")
                 }
@@ -56,8 +53,11 @@ impl Target {
 
 #[derive(clap::Args)]
 pub(crate) struct Signup {
+    /// The homeserver's URL. With --discovery: its key, or nothing for the one that you have published
+    #[arg(value_parser = url_or_key)]
+    url: Option<ServerUrl>,
     #[command(flatten)]
-    target: Target,
+    admission: Admission,
     /// Forget the present homeserver, leaving its files there. `keystead move` takes them along
     #[arg(long)]
     replace: bool,
@@ -67,7 +67,13 @@ impl Signup {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let identity = context.identity()?;
         ensure!(identity.certificate().is_none(), SignerError::RootOnly("sign up"));
-        let home = self.target.find(context).await?;
+        let home = match &self.url {
+            Some(url) => self.admission.find(context, url).await?,
+            None if context.client.has_discovery() => context.client.find_homeserver(identity.user()).await?,
+            None => bail!(
+                "name the homeserver: keystead signup URL; with --discovery, one that you published is found"
+            ),
+        };
         match identity.home()?.filter(|present| *present != home && !self.replace) {
             Some(present) if present.url == home.url => bail!(
                 "{} had the key {} and now has {}. Unless its operator says that it was set up afresh, \
@@ -84,7 +90,7 @@ impl Signup {
             None => {}
         }
         let mut user = context.unlock()?;
-        let account = user.authenticator.sign_up(home.clone(), self.target.invite()).await?;
+        let account = user.authenticator.sign_up(home.clone(), self.admission.invite()).await?;
         context.settle(&user, &user.authenticator).await?;
         match account {
             Account::Opened => say!("Signed up at {}, whose key is {}", home.url, home.key),
@@ -98,8 +104,11 @@ impl Signup {
 
 #[derive(clap::Args)]
 pub(crate) struct Move {
+    /// The new homeserver's URL, or with --discovery its key
+    #[arg(value_parser = url_or_key)]
+    url: ServerUrl,
     #[command(flatten)]
-    target: Target,
+    admission: Admission,
     /// Delete files at the new homeserver that the present one does not have
     #[arg(long)]
     prune: bool,
@@ -110,7 +119,7 @@ impl Move {
         let user = context.unlock()?;
         ensure!(user.authenticator.device().is_none(), SignerError::RootOnly("move the account"));
         let old = user.authenticator.home().ok_or(SignerError::NoHomeserver)?;
-        let new = self.target.find(context).await?;
+        let new = self.admission.find(context, &self.url).await?;
         if new == *old {
             say!("The account is already at {}", new.url);
             return Ok(());
@@ -120,8 +129,9 @@ impl Move {
             "{} has the key of your present homeserver; if only its address changed, use `keystead signup --replace`",
             new.url
         );
+        let was_at_pubky = user.authenticator.is_at_pubky().await?;
         let mut moved = user.authenticator.clone();
-        moved.sign_up(new.clone(), self.target.invite()).await?;
+        moved.sign_up(new.clone(), self.admission.invite()).await?;
         let source = user.authenticator.sign_in("/:r".parse()?).await?;
         let copy = async {
             let destination = moved.sign_in(Capabilities::root()).await?;
@@ -130,13 +140,20 @@ impl Move {
         signed_in(&source, copy).await.with_context(|| format!("the account is still at {}", old.url))?;
         context.settle(&user, &moved).await?;
         if !context.client.has_discovery() {
-            say!("If you had published your homeserver, run `keystead signup --discovery …` to update that.");
+            say!("If you had published your homeserver, run `keystead signup URL --discovery …` again.");
         }
         say!(
             "Moved to {}. Apps and devices must be approved again; tokens and shares did not move.",
             new.url
         );
-        say!("The old account and its apps live on until: keystead account delete --at {}", old.url);
+        match was_at_pubky {
+            true => {
+                say!("The old account and its apps live on until the operator of {} deletes it.", old.url)
+            }
+            false => {
+                say!("The old account and its apps live on until: keystead account delete --at {}", old.url)
+            }
+        }
         Ok(())
     }
 

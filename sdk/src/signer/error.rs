@@ -31,6 +31,8 @@ pub enum SignerError {
     AppFailed,
     #[error("the app accepts only the account {0}, and this is another")]
     OtherAccount(PublicKey),
+    #[error("the sign-up was refused without an invite: {0}")]
+    InviteNeeded(crate::Error),
     #[error("this identity has no homeserver yet")]
     NoHomeserver,
     #[error("{0} is beyond what was asked for; an approval can only narrow a request")]

@@ -53,7 +53,7 @@ impl Authenticator {
                 Error::invalid_reply(format!("{} does not have the key {}", home.url, home.key)).into()
             );
         }
-        let at_home = self.clone().at(home);
+        let (at_home, lacks_invite) = (self.clone().at(home), invite.is_none());
         let account = match at_home.signup_call(server, invite).await?.send().await {
             Ok(_) => Account::Opened,
             Err(refusal) if refusal.status() == Some(409) && refusal.code() != Some("limit_reached") => {
@@ -62,6 +62,13 @@ impl Authenticator {
             // A server may ask for an invite before it looks for the account.
             Err(refusal) if refusal.kind() == ErrorKind::Refused && at_home.can_sign_in().await => {
                 Account::Existing
+            }
+            // Pubky's refusals have no code.
+            Err(refusal) if lacks_invite && (refusal.code(), refusal.status()) == (None, Some(400)) => {
+                return Err(SignerError::InviteNeeded(refusal));
+            }
+            Err(refusal) if refusal.code() == Some("invite_required") => {
+                return Err(SignerError::InviteNeeded(refusal));
             }
             Err(refusal) => return Err(refusal.into()),
         };

@@ -16,12 +16,12 @@ use crate::support::{NOTES, User, World, says, talk, waiting};
 async fn an_approved_app_is_listed_until_it_is_revoked() {
     let world = World::new();
     let (user, app) = (&world.user, world.notes());
-    let approved = user.approve(&app, &[]);
+    let approved = user.approve(&app, &["--wait", "2m"]);
     assert_eq!(approved.stdout, "");
     let code = app.request_code().unwrap();
     says(
         &talk(approved),
-        &["notes.example", "unverified", NOTES, "read, write and delete", "90 days", &code, "collected"],
+        &["notes.example", "unverified", NOTES, "read, write and delete", "90 days", &code, "app collected"],
     );
     let session = app.wait().await.unwrap();
     session.storage().put("/pub/notes/a", "hello").await.unwrap();
@@ -165,7 +165,7 @@ async fn an_approval_outlasts_a_slow_app_a_lost_reply_and_a_homeserver_that_is_d
     let answers = app.link().parse::<Request>().unwrap().inbox_url(keystead_protocol::Inbox::Answer);
     to_relay.inject(&format!("POST {}", answers.path()), Fault::DropReply, 1);
     to_server.go_down();
-    says(&talk(user.approve(&app, &[])), &["could not be checked", "not collected"]);
+    says(&talk(user.approve(&app, &["--wait", "1s"])), &["could not be checked", "not collected"]);
     to_server.heal();
     app.wait().await.unwrap();
 }

@@ -174,7 +174,8 @@ async fn an_outcome_is_believed_only_from_the_app_and_only_for_our_answer() {
         [(Ending::Completed, false, "someone else's answer"), (Ending::Failed, true, "could not use")]
     {
         let asker = Asker::new(&world);
-        let approving = world.user.spawn(&["approve", &asker.request.to_link().unwrap(), "--yes"]);
+        let approving =
+            world.user.spawn(&["approve", &asker.request.to_link().unwrap(), "--yes", "--wait", "2m"]);
         let ours = asker.sealed_answer().await;
         asker
             .tell(Outcome::seal(&asker.request, ending, if is_ours { &ours } else { b"another" }, &asker.key))

@@ -14,6 +14,17 @@ use crate::{
     support::{NOTES, User, World, collecting, http, says, talk},
 };
 
+/// `server`, admitting only to Pubky's routes.
+fn as_pubky(server: &Server) -> Proxy {
+    let proxy = Proxy::to(&server.url());
+    proxy.inject(
+        "GET /info",
+        Fault::Answer(200, r#"{"features":["path-addressed-storage"]}"#.into()),
+        usize::MAX,
+    );
+    proxy
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn only_a_v0_token_is_called_a_bearer_and_the_account_can_refuse_those() {
     let world = World::new();
@@ -63,12 +74,7 @@ async fn keys_are_handed_over_with_a_warning_and_only_for_what_is_approved() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_account_moves_to_a_pubky_homeserver_and_back() {
     let (world, behind) = (World::new(), Server::homeserver());
-    let (user, pubky) = (&world.user, Proxy::to(&behind.url()));
-    pubky.inject(
-        "GET /info",
-        Fault::Answer(200, r#"{"features":["path-addressed-storage"]}"#.into()),
-        usize::MAX,
-    );
+    let (user, pubky) = (&world.user, as_pubky(&behind));
     let mut home = Client::new().homeserver(behind.url()).await.unwrap();
     home.url = pubky.url().parse().unwrap();
     fill(user);
@@ -77,6 +83,7 @@ async fn an_account_moves_to_a_pubky_homeserver_and_back() {
     assert_filled(user);
 
     says(&user.approve(&world.notes(), &[]).failed(), &["only Pubky links"]);
+    says(&user.run(&["account", "delete"]).failed(), &["only its operator"]);
     says(&user.run(&["activity"]).failed(), &["only list and revoke"]);
     let app =
         collecting(world.ask("pubky.example", NOTES).start_pubky(PubkyLink::Grant, Some(home)).unwrap());
@@ -87,9 +94,20 @@ async fn an_account_moves_to_a_pubky_homeserver_and_back() {
     assert!(session.check().await.is_err());
 
     user.write("/pub/a", "changed over there");
-    user.run(&["move", &world.server.url()]).ok();
+    says(&talk(user.run(&["move", &world.server.url()])), &["the operator of"]);
     assert_eq!(user.run(&["get", "/pub/a"]).ok(), "changed over there");
     assert_eq!(pubky.count("POST /v1/") + pubky.count("GET /v1/"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pubky_homeserver_that_wants_a_code_gets_one_from_invite() {
+    let server = Server::homeserver_with(&["--signup", "invite"]);
+    let (pubky, user) = (as_pubky(&server), Authenticator::empty());
+    let (url, key) = (pubky.url(), Client::new().homeserver(server.url()).await.unwrap().key.to_string());
+    user.run(&["init"]).ok();
+    says(&user.run(&["signup", &url, "--homeserver-key", &key]).failed(), &["--invite"]);
+    let line = server.process().line_with("keystead signup");
+    user.run(&["signup", &url, "--homeserver-key", &key, "--invite", line.rsplit(' ').next().unwrap()]).ok();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,13 +131,16 @@ async fn with_discovery_a_key_or_a_link_names_the_homeserver_and_signing_up_publ
         &["approve", &signup, "--yes"],
     ] {
         let user = Authenticator::empty();
-        user.run(&["init"]).ok();
+        let phrase = user.line(&["init"]);
         says(&user.run(arguments).failed(), &["--discovery"]);
         user.run(&[arguments, &["--discovery", &pkarr]].concat()).ok();
         let client = Client::builder().discovery(pkarr.parse::<Discovery>().unwrap()).build().unwrap();
         assert_eq!(client.find_homeserver(user.key().parse().unwrap()).await.unwrap().key, homeserver);
 
         user.pipe(&["put", "-", "/pub/a", "--discovery", &pkarr], "found").ok();
+        let restored = Authenticator::empty();
+        restored.pipe(&["restore"], phrase).ok();
+        says(&talk(restored.run(&["signup", "--discovery", &pkarr])), &["already have an account"]);
         let address = format!("pubky://{}/pub/a", user.key());
         assert_eq!(Authenticator::empty().run(&["get", &address, "--discovery", &pkarr]).ok(), "found");
     }
