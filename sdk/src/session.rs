@@ -165,7 +165,9 @@ impl Session {
     pub async fn check(&self) -> Result<()> {
         match self.send(self.own_route(Method::GET)).await {
             // For the sake of old clients, this is how a dead cookie may be reported.
-            Err(error) if error.status() == Some(404) && self.grant_id().is_none() => Err(ended(error)),
+            Err(error) if error.kind() == ErrorKind::NotFound && self.grant_id().is_none() => {
+                Err(ended(error))
+            }
             result => result.map(drop),
         }
     }
@@ -245,7 +247,18 @@ impl Session {
     }
 
     async fn lease(&self, rejected: Option<&Lease>) -> Result<Lease> {
-        self.0.leases.current(self.server().client(), rejected, || self.clone().renew()).await
+        self.0.leases.current(self.server().client(), rejected, || self.clone().renew()).await.map_err(
+            |error| {
+                // A renewal's 404 must not pass for the absence of the file that the caller asked about.
+                match (error.kind(), error.code()) {
+                    (ErrorKind::NotFound, Some("unknown_account")) => ended(error),
+                    (ErrorKind::NotFound, _) => {
+                        error.explained(ErrorKind::Refused, "could not renew the session")
+                    }
+                    _ => error,
+                }
+            },
+        )
     }
 
     /// Boxed, because a visit renews by way of another session.

@@ -92,7 +92,7 @@ impl Client {
     /// The first endpoint that the guard allows and, if there is another to fall back on, that accepts.
     async fn choose(&self, key: PublicKey, endpoints: Vec<Endpoint>, reach: Reach) -> Result<Route> {
         let mut refusal =
-            Error::new(ErrorKind::NotFound, format!("the homeserver {key} has published no address"));
+            Error::new(ErrorKind::Unavailable, format!("the homeserver {key} has published no address"));
         let mut unanswered = None;
         let has_choice = endpoints.len() > 1;
         for endpoint in endpoints {

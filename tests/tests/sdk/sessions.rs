@@ -118,6 +118,28 @@ async fn an_outage_never_discards_a_saved_session() {
 }
 
 #[tokio::test]
+async fn a_failed_renewal_never_reads_as_a_missing_file() {
+    let world = World::new().await;
+    let storage = Client::new().resume_session(world.session().await.save().expose()).unwrap().storage();
+    world.home.inject(RENEW, Fault::Answer(404, "no such site".into()), 2);
+    fails(storage.stat("/priv/notes/a").await, ErrorKind::Refused);
+    fails(storage.list("/priv/notes/").all().await, ErrorKind::Refused);
+    world.manager().await.delete_account().await.unwrap();
+    fails(storage.stat("/priv/notes/a").await, ErrorKind::SignedOut);
+}
+
+#[tokio::test]
+async fn a_stream_that_meets_a_dead_bearer_can_be_sent_again() {
+    let world = World::new().await;
+    let storage = world.session().await.storage();
+    let put = || storage.put_stream("/priv/notes/a", futures_util::stream::iter([Ok("a".into())]), Some(1));
+    world.home.inject("PUT", Fault::Answer(401, r#"{"code":"invalid_session"}"#.into()), 1);
+    assert!(put().await.unwrap_err().is_retryable());
+    assert_eq!(world.home.count(RENEW), 1);
+    put().await.unwrap();
+}
+
+#[tokio::test]
 async fn a_wrong_clock_is_explained_and_is_no_sign_out() {
     let world = World::new().await;
     let saved = world.session().await.save();

@@ -1,9 +1,9 @@
 //! Files and listings.
 
-use std::io;
+use std::io::{self, BufRead, Write};
 
 use futures_util::{future::join_all, stream};
-use keystead_sdk::{Bytes, Client, ErrorKind, Listing, protocol::Digest};
+use keystead_sdk::{Bytes, Client, ErrorKind, Listing, SecretKey, protocol::Digest};
 use keystead_tests::Fault;
 use serde_json::{Value, json};
 
@@ -191,4 +191,32 @@ async fn public_reads_need_no_session_and_reach_nothing_private() {
     );
     assert_eq!(fails(public.get("/priv/notes/a.txt").await, ErrorKind::Refused).status(), Some(401));
     assert_eq!(fails(public.put("/pub/notes/a.txt", "b").await, ErrorKind::Refused).status(), Some(401));
+}
+
+/// The URL of a server that gives its one caller `reply`, and then hangs up.
+fn replying(reply: String) -> String {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let (mut caller, _) = listener.accept().unwrap();
+        io::BufReader::new(&caller).lines().map(Result::unwrap).find(String::is_empty);
+        caller.write_all(reply.as_bytes()).unwrap();
+    });
+    url
+}
+
+#[tokio::test]
+async fn redirects_and_huge_or_cut_off_replies_are_errors() {
+    let elsewhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let redirect = format!("307 \r\nlocation: http://{}/\r\n\r\n", elsewhere.local_addr().unwrap());
+    for (reply, kind) in [
+        (&*redirect, ErrorKind::Refused),
+        ("200 \r\ncontent-length: 67108865\r\n\r\nx", ErrorKind::InvalidReply),
+        ("200 \r\ncontent-length: 9\r\n\r\nhalf", ErrorKind::Unavailable),
+    ] {
+        let (url, user) = (replying(format!("HTTP/1.1 {reply}")), SecretKey::generate().public_key());
+        fails(Client::new().public_storage(url, user).unwrap().get("/pub/a").await, kind);
+    }
+    elsewhere.set_nonblocking(true).unwrap();
+    assert!(elsewhere.accept().is_err(), "the redirect was followed");
 }
