@@ -6,7 +6,7 @@ use keystead_protocol::{PublicKey, SecretKey};
 use crate::{
     Config,
     jwt::JwtKeys,
-    routes::{slots::Slots, throttle::Throttle, ticket::TicketKey},
+    routes::{bulk::Bulk, slots::Slots, throttle::Throttle, ticket::TicketKey},
     store::Store,
 };
 
@@ -18,6 +18,7 @@ pub(crate) struct App {
     pub(crate) jwt_keys: JwtKeys,
     pub(crate) ticket_key: TicketKey,
     pub(crate) throttle: Throttle,
+    pub(crate) bulk: Bulk,
     pub(crate) streams: Slots,
     pub(crate) uploads: Slots,
     pub(crate) shutdown: CancellationToken,
@@ -30,6 +31,7 @@ impl App {
             jwt_keys: JwtKeys::new(&key),
             ticket_key: TicketKey::new(&key),
             throttle: Throttle::new(&config, redis),
+            bulk: Bulk::default(),
             streams: Slots::new("event streams", config.limits.max_streams),
             uploads: Slots::new("uploads", usize::MAX),
             shutdown: CancellationToken::new(),

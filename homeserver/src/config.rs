@@ -102,7 +102,7 @@ pub struct Limits {
     #[arg(long, env = "KEYSTEAD_MAX_GRANTS", value_name = "COUNT", default_value = "10000")]
     pub max_grants: u64,
 
-    /// Events kept for one account. Older ones are dropped.
+    /// Events kept for one account, or one for each KiB of its quota if that is fewer (1,000 at least).
     #[arg(long, env = "KEYSTEAD_MAX_EVENTS", value_name = "COUNT", default_value = "1000000")]
     pub max_events: u64,
 

@@ -111,7 +111,7 @@ pub(super) async fn inspect(app: State, parts: Parts) -> Reply {
 pub(super) async fn sign_out(app: State, parts: Parts) -> Reply {
     let user = host::user(&parts)?;
     let credential = with_cookie(Credential::default(), &parts.headers, &user);
-    app.store.write(move |tx| rules::pubky::sign_out_if_live(tx, &credential)).await?;
+    super::sign_out(&app, credential).await?;
     let ended = cookie_slot(&parts.headers, &user)
         .map(|(name, _)| [(header::SET_COOKIE, set_cookie(&app, &parts.headers, &name, "", Duration::ZERO))]);
     Ok((ended, ()).into_response())

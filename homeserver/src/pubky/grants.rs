@@ -10,11 +10,11 @@ use keystead_protocol::{
 use super::host;
 use crate::{
     app::App,
-    error::Error,
+    error::{Error, Result},
     routes::{
         Reply, State,
         credential::{Bearer, bearer, with_cookie},
-        extract::{Json, Segment},
+        extract::{Json, MAX_PAGE, Segment, uncached},
         sessions::new_bearer,
         throttle::Meter,
     },
@@ -23,7 +23,7 @@ use crate::{
         access::{Credential, GrantKeeper, authenticate},
         grants, sessions,
     },
-    store::records::GrantRecord,
+    store::{StoreError, records::GrantRecord},
 };
 
 pub(super) async fn exchange(app: State, Json(proof): Json<GrantProof>) -> Reply<Json<GrantSessionReply>> {
@@ -45,8 +45,7 @@ pub(super) async fn inspect(app: State, Bearer(credential): Bearer) -> Reply<Jso
 pub(super) async fn log_out(app: State, parts: Parts, body: Body) -> Reply<()> {
     let body = read_body(body, MAX_MESSAGE_BYTES).await?;
     if body.is_empty() {
-        let credential = bearer(&parts.headers);
-        return Ok(app.store.write(move |tx| rules::pubky::sign_out_if_live(tx, &credential)).await?);
+        return Ok(super::sign_out(&app, bearer(&parts.headers)).await?);
     }
     let proof: GrantProof =
         serde_json::from_slice(&body).map_err(|_| Error::malformed("expected a grant and its pop"))?;
@@ -54,19 +53,36 @@ pub(super) async fn log_out(app: State, parts: Parts, body: Body) -> Reply<()> {
     Ok(app.store.write(move |tx| rules::pubky::log_out(tx, &logout)).await?)
 }
 
-/// Pubky's list has no pages; the limit on live grants bounds it. Its cookies are not grants.
-pub(super) async fn list(app: State, parts: Parts) -> Reply<Json<Vec<GrantRow>>> {
-    let (credential, all) = (caller(&app, &parts).await?, Paging { cursor: None, limit: usize::MAX });
-    let page = app.store.read(|tx| grants::list(tx, &GrantKeeper::by_pubky_rules(tx, &credential)?, &all))?;
-    let rows =
-        page.items.into_iter().filter(|grant| grant.kind != GrantKind::PubkyCookie).map(|grant| GrantRow {
-            grant_id: grant.id,
-            client_id: grant.app,
-            capabilities: grant.capabilities,
-            issued_at: grant.created_at.as_secs(),
-            expires_at: grant.expires_at.as_secs(),
-        });
-    Ok(Json(rows.collect()))
+/// Pubky's list has no pages, so it is read and sent one of ours at a time. Its cookies are not grants.
+pub(super) async fn list(app: State, parts: Parts) -> Reply {
+    let credential = caller(&app, &parts).await?;
+    app.store.read(|tx| GrantKeeper::by_pubky_rules(tx, &credential))?;
+    let (mut next, mut comma) = (Some(Paging { cursor: None, limit: MAX_PAGE }), "");
+    let mut read = move |paging: Paging| -> Result<(String, Option<String>)> {
+        let page =
+            app.store.read(|tx| grants::list(tx, &GrantKeeper::by_pubky_rules(tx, &credential)?, &paging))?;
+        let mut json = String::new();
+        for grant in page.items.into_iter().filter(|grant| grant.kind != GrantKind::PubkyCookie) {
+            let row = GrantRow {
+                grant_id: grant.id,
+                client_id: grant.app,
+                capabilities: grant.capabilities,
+                issued_at: grant.created_at.as_secs(),
+                expires_at: grant.expires_at.as_secs(),
+            };
+            json += std::mem::replace(&mut comma, ",");
+            json += &serde_json::to_string(&row).map_err(StoreError::new)?;
+        }
+        Ok((json, page.next))
+    };
+    let rows = std::iter::from_fn(move || {
+        Some(read(next.take()?).map(|(json, cursor)| {
+            next = cursor.map(|cursor| Paging { cursor: Some(cursor), limit: MAX_PAGE });
+            json
+        }))
+    });
+    let array = [Ok("[".to_owned())].into_iter().chain(rows).chain([Ok("]".to_owned())]);
+    Ok(uncached("application/json", Body::from_stream(futures_util::stream::iter(array))))
 }
 
 pub(super) async fn revoke(app: State, Segment(id): Segment<GrantId>, parts: Parts) -> Reply<()> {

@@ -29,9 +29,12 @@ pub use self::settings::{Discovery, PubkySettings, TestnetPorts};
 pub(crate) use self::{network::Network, websites::or_site};
 use crate::{
     app::App,
-    error::Error,
+    error::{Error, Result},
     routes::{Reply, State, storage},
-    rules::access::Address,
+    rules::{
+        self,
+        access::{Address, Credential, authenticate},
+    },
 };
 
 pub(crate) fn routes() -> Router<Arc<App>> {
@@ -65,6 +68,14 @@ pub(crate) async fn fallback(app: State, request: Request) -> Reply {
         storage::serve(&app, Address { owner, path }, Request::from_parts(parts, body)).await?;
     response.headers_mut().append(header::VARY, HeaderValue::from_static(host::HEADER));
     Ok(response)
+}
+
+/// Ends the caller's grant. Having none is no fault, and costs no write.
+async fn sign_out(app: &App, credential: Credential) -> Result<()> {
+    match app.store.read(|tx| authenticate(tx, &credential)) {
+        Err(Error::Unauthenticated | Error::InvalidSession) => Ok(()),
+        _ => app.store.write(move |tx| rules::pubky::sign_out_if_live(tx, &credential)).await,
+    }
 }
 
 /// A refusal under the status that Pubky's clients expect of it, where that is not the native one.

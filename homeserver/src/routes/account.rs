@@ -18,7 +18,8 @@ use super::{
 use crate::{
     app::App,
     error::{Error, Result},
-    rules::{Paging, accounts, activity, devices, grants},
+    rules::{Paging, access::Manager, accounts, activity, devices, grants},
+    store::Tx,
     upkeep,
 };
 
@@ -30,14 +31,11 @@ pub(super) async fn show(caller: Managing) -> Reply<Json<AccountInfo>> {
 }
 
 pub(super) async fn update(caller: Managing, Json(update): Json<AccountUpdate>) -> Reply<Json<AccountInfo>> {
-    caller.write(move |tx, manager| accounts::update(tx, &manager, &update)).await.map(Json)
+    caller.write_bulk(move |tx, manager| accounts::update(tx, &manager, &update)).await.map(Json)
 }
 
 pub(super) async fn remove(app: State, caller: Managing) -> Reply<StatusCode> {
-    let deleted = caller.write(|tx, manager| {
-        manager.require_root("delete the account")?;
-        accounts::delete(tx, manager.owner()).map(|()| *manager.owner())
-    });
+    let deleted = caller.write(|tx, manager| accounts::close(tx, &manager));
     upkeep::purge(&app.store, deleted.await?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -73,7 +71,13 @@ pub(super) async fn revoke_device(
     caller: Managing,
     Segment(device): Segment<PublicKey>,
 ) -> Reply<StatusCode> {
-    caller.write(move |tx, manager| devices::revoke(tx, &manager, &device)).await?;
+    // The root key never waits in a lane that the device could have filled.
+    let revoke = move |tx: &mut Tx<'_>, manager: Manager| devices::revoke(tx, &manager, &device);
+    if caller.is_root() {
+        caller.write(revoke).await?
+    } else {
+        caller.write_bulk(revoke).await?
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -12,7 +12,7 @@ use keystead_protocol::{Digest, GrantId, PublicKey, StoragePath, api::TicketKind
 use super::{Reply, extract::Query, throttle::Meter};
 use crate::{
     app::App,
-    error::Result,
+    error::{Error, Result},
     rules::{
         access::{Credential, Manager},
         shares,
@@ -78,6 +78,10 @@ pub(super) async fn with_url_secrets(
     }
     if let Some(secret) = query.text("share").map(|secret| digest(&secret)) {
         if app.store.read(|tx| shares::counts_reads(tx, &secret))? {
+            // One use would keep a stream open for the link's whole life.
+            if kind == TicketKind::Events {
+                return Err(Error::malformed("a link with a number of uses cannot follow events").into());
+            }
             app.store.write(move |tx| shares::spend_read(tx, &secret)).await?;
         }
         credential = credential.and(secret, Channel::Link);
@@ -102,6 +106,8 @@ impl FromRequestParts<Arc<App>> for Bearer {
 pub(super) struct Managing {
     app: Arc<App>,
     credential: Credential,
+    owner: PublicKey,
+    is_root: bool,
 }
 
 impl FromRequestParts<Arc<App>> for Managing {
@@ -109,12 +115,21 @@ impl FromRequestParts<Arc<App>> for Managing {
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Reply<Self> {
         let Bearer(credential) = Bearer::from_request_parts(parts, app).await?;
-        app.store.read(|tx| Manager::of(tx, &credential))?;
-        Ok(Self { app: app.clone(), credential })
+        let manager = app.store.read(|tx| Manager::of(tx, &credential))?;
+        Ok(Self {
+            app: app.clone(),
+            credential,
+            owner: *manager.owner(),
+            is_root: manager.grant().is_root_manager(),
+        })
     }
 }
 
 impl Managing {
+    pub(super) fn is_root(&self) -> bool {
+        self.is_root
+    }
+
     pub(super) fn read<T>(self, operation: impl FnOnce(&Tx<'_>, Manager) -> Result<T>) -> Reply<T> {
         Ok(self.app.store.read(|tx| operation(tx, Manager::of(tx, &self.credential)?))?)
     }
@@ -123,9 +138,21 @@ impl Managing {
         self,
         operation: impl FnOnce(&mut Tx<'_>, Manager) -> Result<T> + Send + 'static,
     ) -> Reply<T> {
-        let Self { app, credential } = self;
-        let checked =
-            move |tx: &mut Tx<'_>| Manager::of(tx, &credential).and_then(|manager| operation(tx, manager));
-        Ok(app.store.write(checked).await?)
+        Ok(self.app.store.write(checked(self.credential, operation)).await?)
     }
+
+    /// For an operation that may go through all of the account's grants.
+    pub(super) async fn write_bulk<T: Send + 'static>(
+        self,
+        operation: impl FnOnce(&mut Tx<'_>, Manager) -> Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        Ok(self.app.bulk.write(&self.app.store, &self.owner, checked(self.credential, operation)).await?)
+    }
+}
+
+fn checked<T>(
+    credential: Credential,
+    operation: impl FnOnce(&mut Tx<'_>, Manager) -> Result<T>,
+) -> impl FnOnce(&mut Tx<'_>) -> Result<T> {
+    move |tx| Manager::of(tx, &credential).and_then(|manager| operation(tx, manager))
 }

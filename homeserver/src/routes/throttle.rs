@@ -65,8 +65,11 @@ impl Meter {
                 // Whoever holds a share link is a stranger, and must not use up the owner's rate.
                 Ok(caller) if caller.grant.kind != GrantKind::Share => {
                     let account = tx.get::<Account>(caller.grant.actor.as_bytes())?;
-                    // Managers count apart, so that a runaway app can still be revoked.
-                    let payer = [&caller.grant.actor.as_bytes()[..], &[caller.grant.manage.into()]].concat();
+                    // Each key that manages counts apart, so that no app or device can hold off its revocation.
+                    let mut payer = caller.grant.actor.as_bytes().to_vec();
+                    if caller.grant.manage {
+                        payer.extend(caller.grant.device_key().unwrap_or(caller.grant.owner).as_bytes());
+                    }
                     Ok(Some((payer, account.unwrap_or_default().quota)))
                 }
                 Err(fault @ Error::Store(_)) => Err(fault),

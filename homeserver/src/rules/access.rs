@@ -176,7 +176,7 @@ impl Manager {
     }
 
     pub(crate) fn require_root(&self, deed: &'static str) -> Result<()> {
-        if self.0.manage && self.0.device.is_none() { Ok(()) } else { Err(Error::RootOnly(deed)) }
+        if self.0.is_root_manager() { Ok(()) } else { Err(Error::RootOnly(deed)) }
     }
 
     /// Nobody hands on more than they hold.

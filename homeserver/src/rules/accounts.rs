@@ -66,8 +66,20 @@ pub(crate) fn open(
         SignupPolicy::Invite => invites::spend(tx, invite.ok_or(Error::InviteRequired)?, user)?,
         _ => return Err(Error::SignupClosed),
     };
+    // An earlier account's revocations are still on record, and count towards their bound.
+    let mut revocations = 0;
+    tx.scan(Table::Revocations, &Span::prefix(user.as_bytes()), usize::MAX, |_, _| {
+        revocations += 1;
+        Ok(true)
+    })?;
     // Cursors into an earlier account of this key must not look as if they could be resumed.
-    let account = Account { created_at: tx.now, quota, event_floor: events::head(tx)?, ..Account::default() };
+    let account = Account {
+        created_at: tx.now,
+        quota,
+        revocations,
+        event_floor: events::head(tx)?,
+        ..Account::default()
+    };
     tx.put(user.as_bytes(), &account)?;
     activity::record(tx, user, ActivityKind::SignedUp, |_| {})
 }
@@ -100,12 +112,21 @@ pub(crate) fn update(tx: &mut Tx<'_>, manager: &Manager, update: &AccountUpdate)
     if let Some(refuse) = update.refuse_v0_tokens
         && change(tx, owner, |account| std::mem::replace(&mut account.refuse_v0_tokens, refuse))? != refuse
     {
-        grants::end_all(tx, owner, |grant| refuse && grant.kind == GrantKind::PubkyCookie)?;
+        if refuse {
+            grants::end_all(tx, owner, |grant| grant.kind == GrantKind::PubkyCookie)?;
+        }
         activity::record(tx, owner, ActivityKind::SettingsChanged, |row| {
             row.device = manager.grant().device_key()
         })?;
     }
     describe(tx, manager)
+}
+
+/// [`delete`] at the user's own wish. A disabled account stays, or signing up again would lift the ban.
+pub(crate) fn close(tx: &mut Tx<'_>, manager: &Manager) -> Result<PublicKey> {
+    manager.require_root("delete the account")?;
+    load_enabled(tx, manager.owner())?;
+    delete(tx, manager.owner()).map(|()| *manager.owner())
 }
 
 /// Ends an account and all access to it. [`purge`] must then be run until it is done.

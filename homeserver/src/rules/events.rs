@@ -20,6 +20,10 @@ use crate::{
 /// The most events that one read looks at, however few of them pass its filter.
 const SCAN_BUDGET: usize = 5_000;
 
+/// Events are not charged to the quota, but a small quota keeps a short log: one for each KiB.
+const QUOTA_PER_EVENT: u64 = 1024;
+const MIN_EVENTS: u64 = 1_000;
+
 /// The cursor of the newest event on the server.
 pub(crate) fn head(tx: &Tx<'_>) -> Result<u64> {
     Ok(tx.get::<Counter>(Counter::EVENTS)?.unwrap_or_default().0)
@@ -48,8 +52,10 @@ pub(super) fn append(
     tx.touch(Topic::Events(*owner));
     tx.touch(Topic::AllEvents);
     account.events += 1;
+    let affordable = (account.quota_bytes(tx.limits()) / QUOTA_PER_EVENT).max(MIN_EVENTS);
+    let kept = affordable.min(tx.limits().max_events);
     // Two at a time, so that a log above a lowered limit shrinks.
-    let excess = account.events.saturating_sub(tx.limits().max_events).min(2);
+    let excess = account.events.saturating_sub(kept).min(2);
     if excess > 0 {
         let oldest = Span::prefix(owner.as_bytes()).after(Some(log_key(owner, account.event_floor)));
         for (key, event) in tx.rows::<EventRecord>(&oldest, excess as usize)? {

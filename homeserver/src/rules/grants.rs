@@ -25,7 +25,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const DEFAULT_TOKEN_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
 
-/// Grants beyond the limit that only managers get, so that a full account can still be tidied.
+/// Grants beyond the limit that only managers get, so that a full account can still be tidied. The root
+/// key gets twice as many, so that a stolen device cannot lock it out.
 const MANAGER_HEADROOM: u64 = 100;
 
 /// How many revocations an account may have on record for each grant that it may hold.
@@ -99,6 +100,10 @@ impl GrantRecord {
         self.device.map(|device| device.key)
     }
 
+    pub(crate) fn is_root_manager(&self) -> bool {
+        self.manage && self.device.is_none()
+    }
+
     pub(crate) fn is_live(&self, now: Timestamp) -> bool {
         now < self.expires_at && self.share.as_ref().is_none_or(|share| share.uses_left != Some(0))
     }
@@ -136,9 +141,10 @@ pub(crate) fn find(tx: &Tx<'_>, owner: &PublicKey, id: &GrantId) -> Result<Optio
 /// Counts and logs a new grant. Opening its first session saves it.
 pub(super) fn add(tx: &mut Tx<'_>, grant: GrantRecord) -> Result<GrantRecord> {
     let limit = tx.limits().max_grants;
+    let headroom = MANAGER_HEADROOM * (u64::from(grant.manage) + u64::from(grant.is_root_manager()));
     accounts::change(tx, &grant.owner, |account| {
         account.grants += 1;
-        if account.grants > limit.saturating_add(if grant.manage { MANAGER_HEADROOM } else { 0 }) {
+        if account.grants > limit.saturating_add(headroom) {
             Err(Error::LimitReached("live grants"))
         } else if !grant.manage && account.revocations >= limit.saturating_mul(REVOCATIONS_PER_GRANT) {
             Err(Error::LimitReached("revoked grants that have not yet expired"))
@@ -190,8 +196,12 @@ pub(crate) fn list(tx: &Tx<'_>, keeper: &GrantKeeper, paging: &Paging) -> Result
 pub(crate) fn revoke(tx: &mut Tx<'_>, keeper: &GrantKeeper, id: &GrantId) -> Result<()> {
     let own = keeper.grant();
     let grant = find(tx, &own.owner, id)?.ok_or(Error::NotFound("grant"))?;
-    let is_root = |grant: &GrantRecord| grant.manage && grant.device.is_none();
-    if is_root(&grant) && !is_root(own) {
+    if grant.kind == GrantKind::Member {
+        return Err(Error::malformed(
+            "that is a member's session, and they could open another; remove the member",
+        ));
+    }
+    if grant.is_root_manager() && !own.is_root_manager() {
         return Err(Error::RootOnly("revoke the root key's own session"));
     }
     end(tx, &grant)?;

@@ -29,6 +29,9 @@ use crate::{
     store::{Record, Span, StoreError, Tx, key},
 };
 
+/// A page ends early once it has read this much, as a grant or member can be tens of KiB.
+const PAGE_BYTES: usize = 512 * 1024;
+
 /// Which part of a list a caller wants.
 #[derive(Clone, Debug)]
 pub(crate) struct Paging {
@@ -51,10 +54,11 @@ fn page<R: Record, T, I: IntoIterator<Item = T>>(
         |cursor: &str| from_base64url(cursor).ok_or_else(|| crate::error::Error::malformed("invalid cursor"));
     let after = paging.cursor.as_deref().map(decode).transpose()?.map(|rest| key(owner, rest));
     let span = Span::prefix(owner.as_bytes()).reversed(reverse).after(after);
-    let (mut items, mut last, mut more) = (Vec::new(), None, false);
+    let (mut items, mut last, mut more, mut bytes) = (Vec::new(), None, false, 0);
     tx.scan(R::TABLE, &span, usize::MAX, |key, value| {
-        more = items.len() >= paging.limit;
+        more = items.len() >= paging.limit || bytes >= PAGE_BYTES;
         if !more {
+            bytes += value.len();
             items.extend(show(unowned(key), R::decode(value)?)?);
             last = Some(to_base64url(unowned(key)));
         }

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use keystead_protocol::{Digest, Grant, GrantId, GrantKind, Nonce, PublicKey, Timestamp, api::ActivityKind};
+use keystead_protocol::{
+    CLOCK_WINDOW, Digest, Grant, GrantId, GrantKind, Nonce, PublicKey, Timestamp, api::ActivityKind,
+};
 
 use super::{
     access::{Credential, authenticate},
@@ -51,6 +53,8 @@ pub(crate) fn redeem(tx: &mut Tx<'_>, grant: &Grant, session: NewSession) -> Res
         // Pubky's clients choose their ids, so another credential may claim a stored grant's.
         Some(_) => return Err(Error::malformed("another grant of this account has that id")),
         None if tx.get::<Revocation>(&key)?.is_some() => return Err(Error::GrantRevoked),
+        // A Pubky grant names no homeserver. One from before this account may have been revoked at another.
+        None if grant.issued_at.plus(CLOCK_WINDOW) < account.created_at => return Err(Error::GrantRevoked),
         None => grants::add(tx, GrantRecord::of(grant, tx.now))?,
     };
     open(tx, record, session)

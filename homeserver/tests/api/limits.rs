@@ -177,3 +177,45 @@ async fn a_refusal_that_leaves_a_body_unread_says_that_the_connection_closes() {
     assert_eq!(app.put(&user.at("/pub/a"), "read").expect(201).await.header("connection"), "");
     assert_eq!(app.put(&user.at("/pub/a"), chunked(b"read")).expect(201).await.header("connection"), "");
 }
+
+#[tokio::test]
+async fn a_stolen_device_cannot_lock_the_root_key_out() {
+    let adjust = |config: &mut Config| {
+        (config.limits.max_grants, config.limits.user_rate) = (1, "1/1m".parse().unwrap())
+    };
+    let (_server, user, _) = setup(adjust).await;
+    let device = user.device("/:rw", true);
+    let thief = device.manager().await;
+    let flood = (0..110).map(|_| device.approve_with("", |token| token.manage = true).exchange());
+    assert_eq!(race(flood).await, split(99, 11, "limit_reached"));
+    assert_eq!(race((0..3).map(|_| thief.get("/v1/account"))).await, split(1, 2, "rate_limited"));
+    user.manager().await.delete(&format!("/v1/devices/{}", device.signer.public_key())).expect(204).await;
+    thief.get("/v1/account").refused(401, "invalid_session").await;
+}
+
+#[tokio::test]
+async fn a_page_of_large_grants_ends_early_and_pubky_s_list_still_has_them_all() {
+    let (_server, user, _) = setup(|_| {}).await;
+    let manager = user.manager().await;
+    let wide: Vec<String> = (0..60).map(|n| format!("/pub/{n:0>240}/:r")).collect();
+    race(
+        (0..50).map(|_| manager.post("/v1/tokens", json!({ "name": "ci", "capabilities": wide.join(",") }))),
+    )
+    .await;
+    let page = manager.get("/v1/grants").expect(200).await;
+    assert!(page.body.len() < 600_000 && page.json::<serde_json::Value>()["next"].is_string());
+    assert_eq!(manager.get("/auth/grant/sessions").read::<Vec<serde_json::Value>>().await.len(), 52);
+}
+
+#[tokio::test]
+async fn a_small_quota_keeps_a_short_log() {
+    let (_server, user, app) = setup(|config| config.limits.quota = 100_000).await;
+    race((0..100).map(|n| app.put(&user.at(&format!("/pub/0/{n}")), ""))).await;
+    for n in 0..6 {
+        transfer(&app, "move", &user, &format!("/pub/{n}/"), &format!("/pub/{}/", n + 1), false)
+            .expect(200)
+            .await;
+    }
+    let log: keystead_protocol::api::EventPage = app.get(&user.log("?limit=1000")).read().await;
+    assert_eq!((log.items.len(), log.items[0].cursor, log.more), (1_000, 301, false));
+}

@@ -191,3 +191,21 @@ async fn bad_requests_get_problem_documents_with_cors() {
     let answer = server.post("/v1/sessions", [1]).header("origin", "https://app.example").expect(400).await;
     assert_eq!(answer.header("access-control-allow-origin"), "https://app.example");
 }
+
+#[tokio::test]
+async fn a_pubky_grant_from_before_the_account_does_not_follow_its_user_here() {
+    let (server, root, client) = (Server::start().await, SecretKey::generate(), SecretKey::generate());
+    let everything = "/:rw".parse().unwrap();
+    let old = keystead_protocol::pubky::SignedGrant::sign(
+        &root,
+        "app",
+        client.public_key(),
+        &everything,
+        server.now(),
+        DAY,
+    );
+    server.clock.advance(Duration::from_secs(181));
+    server.sign_up(&root, None).expect(201).await;
+    let proof = old.unwrap().prove(&client, server.key, server.now()).unwrap();
+    server.post("/auth/grant/session", proof).refused(401, "grant_revoked").await;
+}

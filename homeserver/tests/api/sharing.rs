@@ -66,6 +66,7 @@ async fn a_read_link_lists_and_reads_until_it_is_revoked_or_expires() {
 async fn uses_are_spent_atomically() {
     let team = Team::new().await;
     let (link, _) = team.share(json!({ "kind": "read", "uses": 3 })).await;
+    team.server.get(&team.owner.log("/stream")).query("share", &link).refused(400, "malformed").await;
     assert_eq!(race((0..10).map(|_| team.read_with(&link))).await, split(3, 7, "invalid_session"));
     let (invite, _) = team.share(json!({ "kind": "join" })).await;
     team.read_with(&invite).refused(403, "missing_capability").await;
@@ -125,6 +126,7 @@ async fn a_lowered_role_ends_the_member_s_sessions() {
     set_role("writer").expect(204).await;
     let app = member.visitor(&team.owner, "/priv/:rw").await;
     let writing = app.visit(&team.owner, None).await;
+    team.manager.delete(&format!("/v1/grants/{}", writing.id)).refused(400, "malformed").await;
     set_role("reader").expect(204).await;
     writing.put(&team.owner.at("/priv/team/a"), "").refused(401, "invalid_session").await;
     app.visit(&team.owner, None)
