@@ -72,7 +72,7 @@ export function renewing(send: Send, obtain: () => Promise<Bearer>, first?: Bear
     try {
       return await withBearer(send, used.text)(route, call);
     } catch (error) {
-      if (!hasCode(error, "invalid_session")) throw error;
+      if (!hasCode(error, "invalid_session", "unauthenticated")) throw error;
       if (current === used) current = undefined;
       const fresh = await bearer(call.signal);
       if (call.body instanceof ReadableStream) {

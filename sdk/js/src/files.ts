@@ -2,10 +2,24 @@ import { ensure, hasCode, parsing, quoted } from "./errors.js";
 import { type EventOptions, type FileEvent, type Watch, type WatchOptions, toEvent, watch } from "./events.js";
 import { type Body, type Call, type Progress, toPayload } from "./net/call.js";
 import type { Json, Query, Send } from "./net/http.js";
-import { date, fetchJson, items, maybe, number, parseJson, reaching, string, withQuery } from "./net/http.js";
+import {
+  MAX_SMALL,
+  date,
+  fetchJson,
+  fetchWhole,
+  items,
+  maybe,
+  number,
+  parseJson,
+  string,
+  withQuery,
+} from "./net/http.js";
 import type { Abortable } from "./net/time.js";
 import { percentEncode } from "./protocol/bytes.js";
 import { parsePath } from "./protocol/names.js";
+
+/** The most that is read into memory at once, since any sign-in or link can name the server. */
+const MAX_WHOLE = 64 * 1024 * 1024;
 
 /** A file, or in a shallow listing a subfolder, whose path ends in `/`. */
 export interface Entry {
@@ -76,7 +90,7 @@ export class Files {
   }
 
   async bytes(path: string, { signal }: Abortable = {}): Promise<Uint8Array> {
-    return new Uint8Array(await reaching((await this.get(path, { signal })).arrayBuffer(), signal));
+    return (await fetchWhole(this.#send, this.#route(file(path)), { signal }, MAX_WHOLE)).bytes;
   }
 
   async text(path: string, options: Abortable = {}): Promise<string> {
@@ -108,9 +122,7 @@ export class Files {
   /** Resolves once the file is on the homeserver's disk. */
   async put(path: string, body: Body, options: PutOptions = {}): Promise<{ etag: string }> {
     const call = { ...conditional("PUT", options), body: toPayload(body), onProgress: options.onProgress };
-    const response = await this.#send(this.#route(file(path)), call);
-    await reaching(response.arrayBuffer(), options.signal);
-    const etag = response.headers.get("etag");
+    const etag = (await fetchWhole(this.#send, this.#route(file(path)), call, MAX_SMALL)).headers.get("etag");
     ensure(etag, "bad_reply", "the server's reply lacks an ETag");
     return { etag };
   }
@@ -125,8 +137,9 @@ export class Files {
 
   /** Deletes all that is below `path`, and resolves to the number of files. */
   async deleteFolder(path: string, { signal }: Abortable = {}): Promise<number> {
-    const response = await this.#send(`${this.#route(folder(path))}?recursive=true`, { method: "DELETE", signal });
-    return number(parseJson(await reaching(response.text(), signal)), "files");
+    const route = `${this.#route(folder(path))}?recursive=true`;
+    const { bytes } = await fetchWhole(this.#send, route, { method: "DELETE", signal }, MAX_SMALL);
+    return number(parseJson(new TextDecoder().decode(bytes)), "files");
   }
 
   /** Copies a file to a file or a folder to a folder, atomically, and resolves to the number of files. */
@@ -146,8 +159,10 @@ export class Files {
     do {
       const route = withQuery(this.#route(folder(path)), { shallow, reverse, limit, cursor });
       const page = await fetchJson(this.#send, route, { signal });
-      yield* items(page).map(toEntry);
-      cursor = maybe(string, page, "next");
+      const next = maybe(string, page, "next");
+      ensure(!next || next !== cursor, "bad_reply", "the server's listing does not advance");
+      yield* items(page).map((json) => toEntry(json, path));
+      cursor = next;
     } while (cursor);
   }
 
@@ -156,9 +171,11 @@ export class Files {
     for (let more = true; more;) {
       const route = withQuery(`/v1/events/${this.owner}`, { path: paths?.map(parsePath), cursor });
       const page = await fetchJson(this.#send, route, { signal });
-      yield* items(page).map(toEvent);
-      cursor = number(page, "cursor");
+      const next = number(page, "cursor");
       more = page.more === true;
+      ensure(!more || next > (cursor ?? 0), "bad_reply", "the server's events do not advance");
+      yield* items(page).map(toEvent);
+      cursor = next;
     }
   }
 
@@ -208,6 +225,14 @@ function folder(path: string): string {
   return path;
 }
 
+function isPath(path: string): boolean {
+  try {
+    return parsePath(path) === path;
+  } catch {
+    return false;
+  }
+}
+
 function conditional(method: string, options: Conditions): Call & { headers: Record<string, string> } {
   const headers: Record<string, string> = {};
   for (const [name, tag] of Object.entries({ "if-match": options.ifMatch, "if-none-match": options.ifNoneMatch })) {
@@ -219,9 +244,16 @@ function conditional(method: string, options: Conditions): Call & { headers: Rec
   return { method, headers, signal: options.signal };
 }
 
-function toEntry(json: Json): Entry {
+/** An app may build file names from an entry, so the server cannot name one outside the folder. */
+function toEntry(json: Json, listed: string): Entry {
+  const path = string(json, "path");
+  ensure(
+    path.startsWith(listed) && isPath(path),
+    "bad_reply",
+    `the server listed ${quoted(path)}, which is not in the folder`,
+  );
   return {
-    path: string(json, "path"),
+    path,
     size: maybe(number, json, "size"),
     etag: maybe(string, json, "etag"),
     modifiedAt: maybe(date, json, "modified_at"),

@@ -47,6 +47,9 @@ for (const [name, [status, headers, body], expected] of [
   ["a redirect", [307, { location: "/elsewhere" }, ""], { code: "bad_reply", status: 307 }],
   ["a page that is not JSON", [200, {}, "<html>"], { code: "bad_reply" }],
   ["JSON of another shape", [200, {}, '{"items":[{}]}'], { code: "bad_reply" }],
+  ["an entry that leads out", [200, {}, '{"items":[{"path":"/pub/../x"}]}'], { code: "bad_reply", message: /folder/ }],
+  ["a listing without end", [200, {}, '{"items":[],"next":"a"}'], { code: "bad_reply", message: /advance/ }],
+  ["a proxy's 401", [401, {}, "<html>"], { code: "unauthenticated" }],
   ["an oversized reply", [200, {}, " ".repeat(5_000_000)], { code: "bad_reply", message: /longer than/ }],
 ]) {
   test(`${name} becomes a typed error`, async (t) => {
@@ -55,6 +58,18 @@ for (const [name, [status, headers, body], expected] of [
     await assert.rejects(collect(publicFiles(server.url, KEY).list("/pub/")), expected);
   });
 }
+
+test("a server that never stops sending is cut off, on a read as on a write", async (t) => {
+  const server = await serve((_, response) => {
+    const more = () => response.write(Buffer.alloc(1 << 20), (error) => error || more());
+    more();
+  });
+  t.after(server.stop);
+  const files = publicFiles(server.url, KEY);
+  for (const call of [() => files.bytes("/pub/a"), () => files.put("/pub/a", ""), () => files.deleteFolder("/pub/")]) {
+    await assert.rejects(call(), { code: "bad_reply", message: /longer than/ });
+  }
+});
 
 test("the terminal and SVG forms of a QR decode to their text", () => {
   const text = `keystead://auth?app=example.com&key=${KEY}`;

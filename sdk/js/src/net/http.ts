@@ -11,7 +11,8 @@ import { Scope } from "./time.js";
 export const TIMEOUT = 30;
 /** Room for a page of 1,000 entries with the longest paths. */
 const MAX_JSON = 4 * 1024 * 1024;
-const MAX_PROBLEM = 16 * 1024;
+/** For a problem document, or the reply to a write. */
+export const MAX_SMALL = 16 * 1024;
 
 /** A way to make requests to one server, perhaps with a credential. It resolves only to a success or a 304. */
 export type Send = (route: string, call?: Call) => Promise<Response>;
@@ -49,6 +50,25 @@ export async function fetchBytes(
   scope.limit(seconds);
   try {
     return await readBytes(await send(route, { ...call, signal: scope.signal }), limit, scope.signal);
+  } finally {
+    scope.close();
+  }
+}
+
+/** Reads the whole reply to a call that may take long, for as long as its body keeps coming. */
+export async function fetchWhole(
+  send: Send,
+  route: string,
+  call: Call,
+  limit: number,
+): Promise<{ headers: Headers; bytes: Uint8Array }> {
+  const scope = new Scope(call.signal);
+  try {
+    const response = await send(route, { ...call, signal: scope.signal });
+    return {
+      headers: response.headers,
+      bytes: await readBytes(response, limit, scope.signal, () => scope.limit(TIMEOUT)),
+    };
   } finally {
     scope.close();
   }
@@ -108,11 +128,17 @@ export function withQuery(route: string, query: Query): string {
   return pairs.length > 0 ? route + (route.includes("?") ? "&" : "?") + pairs.join("&") : route;
 }
 
-async function readBytes(response: Response, limit: number, signal?: AbortSignal): Promise<Uint8Array> {
+async function readBytes(
+  response: Response,
+  limit: number,
+  signal?: AbortSignal,
+  onWait?: () => void,
+): Promise<Uint8Array> {
   const reader = response.body?.getReader();
   const chunks: Uint8Array[] = [];
   if (!reader) return concat();
   for (let length = 0; ;) {
+    onWait?.();
     const { done, value } = await reaching(reader.read(), signal);
     if (done) return concat(...chunks);
     chunks.push(value);
@@ -126,7 +152,7 @@ async function readBytes(response: Response, limit: number, signal?: AbortSignal
 
 /** Codes for refusals without a problem document: replies to HEAD, and those of proxies. */
 const BARE_CODES: Record<number, string> = {
-  401: "invalid_session",
+  401: "unauthenticated",
   403: "missing_capability",
   404: "not_found",
   412: "precondition_failed",
@@ -136,7 +162,7 @@ const BARE_CODES: Record<number, string> = {
 
 async function refusal(response: Response, signal?: AbortSignal): Promise<KeysteadError> {
   const { status } = response;
-  const problem = await readBytes(response, MAX_PROBLEM, signal)
+  const problem = await readBytes(response, MAX_SMALL, signal)
     .then((bytes) => parseJson(new TextDecoder().decode(bytes)))
     .catch((): Json => ({}));
   signal?.throwIfAborted();
