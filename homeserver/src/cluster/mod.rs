@@ -100,3 +100,29 @@ pub(crate) fn admin_folder(config: &Config) -> Option<&Path> {
     let is_free = || folder.is_dir() && DataFolder::exists(folder).is_ok_and(|is_taken| !is_taken);
     (config.cluster.is_off() || is_free()).then_some(folder)
 }
+
+#[cfg(all(test, not(feature = "cluster")))]
+mod tests {
+    use crate::{Config, Homeserver};
+
+    #[tokio::test]
+    async fn without_the_feature_each_setting_says_how_to_get_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings: [fn(&mut Config); 4] = [
+            |config| config.cluster.database_url = "postgres://127.0.0.1:1".parse().ok(),
+            |config| config.cluster.blob_url = "file:///none".parse().ok(),
+            |config| config.cluster.key_file = Some("none".into()),
+            |config| config.cluster.redis_url = "redis://127.0.0.1:1".parse().ok(),
+        ];
+        for set in settings {
+            let mut config = Config::new(folder.path().join("data"));
+            config.listen.set_port(0);
+            set(&mut config);
+            let refusal = Homeserver::start(config).await.unwrap_err().to_string();
+            assert!(
+                refusal.contains("--features cluster") && !folder.path().join("data").exists(),
+                "{refusal}"
+            );
+        }
+    }
+}
