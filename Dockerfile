@@ -1,7 +1,9 @@
 FROM rust:1-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --bin keystead-homeserver --bin keystead-relay
+# `cluster` adds PostgreSQL, S3 and Redis.
+ARG FEATURES=
+RUN cargo build --release --locked --features "$FEATURES" --bin keystead-homeserver --bin keystead-relay
 
 FROM debian:bookworm-slim
 # The certificates are for discovery through HTTPS relays.
@@ -9,7 +11,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates \
     && rm -r /var/lib/apt/lists/* \
     && useradd --uid 10001 --no-create-home keystead \
-    && install --directory --owner keystead --group keystead --mode 700 /data /backups
+    && install --directory --owner keystead --group keystead --mode 700 /data /backups /shared
 COPY --from=build /src/target/release/keystead-homeserver /src/target/release/keystead-relay /usr/local/bin/
 USER keystead
 # Give KEYSTEAD_PUBLIC_URL when you run it, or nobody on another machine can sign up.

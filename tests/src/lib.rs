@@ -20,7 +20,7 @@ pub use cluster::{SERVICE_PASSWORD, Service};
 pub use nginx::{Nginx, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
-pub use servers::{Server, homeserver_config};
+pub use servers::{Server, database_dump, homeserver_config};
 
 /// Compiles the examples in the SDK's guide.
 #[cfg(doctest)]

@@ -119,6 +119,13 @@ pub fn homeserver_config(data: &Path) -> Config {
     config
 }
 
+/// If the homeserver that was given the folder `data` runs on PostgreSQL, all the bytes of its rows.
+pub fn database_dump(data: &Path) -> Option<String> {
+    let [(_, url), ..] = database::cluster_flags(data)?;
+    let query = "SELECT encode(key || value, 'escape') FROM keystead_rows";
+    Some(Process::spawn(Command::new("psql").args([url.as_str(), "-XAtc", query])).wait().ok())
+}
+
 /// The one place where a test server's settings are made. Defaults are variables, so that flags win.
 fn server_command(program: &str, data: &Path, address: &str, flags: &[String]) -> Command {
     let mut command = command(program);

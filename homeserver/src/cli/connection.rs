@@ -55,6 +55,12 @@ impl Connection {
             return Self::local(config, opened, None);
         }
         let path = &config.data_dir;
+        // A node's folder holds nothing but the way to its listener.
+        if !DataFolder::exists(path)?
+            && let Ok(Ok(node)) = timeout_at(Instant::now() + PATIENCE, Self::to_server(path)).await
+        {
+            return Ok(node);
+        }
         if create {
             crate::store::create_private_folder(path)
                 .with_context(|| format!("cannot create the data folder {}", path.display()))?;

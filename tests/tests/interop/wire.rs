@@ -51,11 +51,12 @@ impl Wire {
         Self { server: Homeserver::start(self.config.clone()).await.unwrap(), ..self }
     }
 
-    /// Whether any file in the data folder holds `text`.
+    /// Whether the database, or any file in the data folder, holds `text`.
     pub(crate) fn has_stored(&self, text: &str) -> bool {
         let mut files =
             self.data.path().read_dir().unwrap().filter_map(|file| std::fs::read(file.unwrap().path()).ok());
         files.any(|bytes| String::from_utf8_lossy(&bytes).contains(text))
+            || keystead_tests::database_dump(self.data.path()).is_some_and(|rows| rows.contains(text))
     }
 
     pub(crate) fn now(&self) -> Timestamp {
