@@ -9,7 +9,7 @@ use axum::{
 };
 use keystead_edge::Problem;
 use keystead_protocol::{
-    StoragePath,
+    Action, StoragePath,
     api::{Affected, TicketKind, TransferRequest},
 };
 
@@ -27,10 +27,11 @@ use crate::{
     error::{Error, Result},
     pubky,
     rules::{
-        access::{Address, Credential},
+        access::{Address, Credential, permit},
         files,
         folders::{self, Transfer},
     },
+    store::Tx,
 };
 
 pub(super) async fn by_path(app: State, request: Request) -> Reply {
@@ -55,25 +56,34 @@ pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) ->
                 .await?;
     }
     let meter = Meter::admit(app, &parts, &credential).await?;
+    if matches!(parts.method.as_str(), "DELETE" | "LOCK" | "UNLOCK") {
+        refuse_strangers(app, &credential, &address)?;
+    }
+    // The larger futures are boxed, or every read would allocate and copy room for them.
     match parts.method {
         Method::GET if address.path.is_folder() => Ok(listing::get(app, &credential, &address, &parts)?),
         Method::GET | Method::HEAD => download::get(app, &credential, &address, &parts, &meter).await,
         Method::PUT => {
-            upload::put(app, credential, address, conditions::for_write(&parts.headers)?, body, &meter).await
+            let conditions = conditions::for_write(&parts.headers)?;
+            Box::pin(upload::put(app, credential, address, conditions, body, &meter)).await
         }
         Method::DELETE if address.path.is_folder() && query.flag("recursive")? => {
             if conditions::for_write(&parts.headers)?.if_match.is_some() {
                 return Err(Error::malformed("a folder has no entity tag for If-Match to name").into());
             }
-            Ok(Json(delete_folder(app, credential, address).await?).into_response())
+            Ok(Json(Box::pin(delete_folder(app, credential, address)).await?).into_response())
         }
         Method::DELETE => {
             let conditions = conditions::for_write(&parts.headers)?;
             app.store.write(move |tx| files::delete(tx, &credential, &address, &conditions)).await?;
             Ok(StatusCode::NO_CONTENT.into_response())
         }
-        _ if parts.method == "LOCK" => pubky::locks::lock(app, credential, address, &parts, body).await,
-        _ if parts.method == "UNLOCK" => pubky::locks::unlock(app, credential, address, &parts).await,
+        _ if parts.method == "LOCK" => {
+            Box::pin(pubky::locks::lock(app, credential, address, &parts, body)).await
+        }
+        _ if parts.method == "UNLOCK" => {
+            Box::pin(pubky::locks::unlock(app, credential, address, &parts)).await
+        }
         _ => {
             let allowed = HeaderValue::from_static("GET, HEAD, PUT, DELETE, LOCK, UNLOCK");
             Err(Problem::from(Error::MethodNotAllowed).with_header(header::ALLOW, allowed))
@@ -81,11 +91,17 @@ pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) ->
     }
 }
 
+/// Keeps them out of the writer's queue. The write itself decides again.
+fn refuse_strangers(app: &App, credential: &Credential, address: &Address) -> Result<()> {
+    app.store.read(|tx| permit(tx, credential, address, Action::Write).map(drop))
+}
+
 async fn delete_folder(app: &App, credential: Credential, folder: Address) -> Result<Affected> {
-    let mut affected = Affected::new(0);
+    let (mut affected, owner) = (Affected::new(0), folder.owner);
     loop {
         let (credential, folder) = (credential.clone(), folder.clone());
-        let deleted = app.store.write(move |tx| folders::delete(tx, &credential, &folder)).await?;
+        let deleted =
+            app.bulk.write(&app.store, &owner, move |tx| folders::delete(tx, &credential, &folder)).await?;
         affected.files += deleted as u64;
         if deleted < folders::MAX_FILES {
             return Ok(affected);
@@ -115,6 +131,12 @@ async fn transfer(
     transfer: Transfer,
     request: TransferRequest,
 ) -> Reply<Json<Affected>> {
-    let files = app.store.write(move |tx| folders::transfer(tx, &credential, transfer, &request)).await?;
+    let to = Address { owner: request.owner, path: request.to.clone() };
+    refuse_strangers(app, &credential, &to)?;
+    let operation = move |tx: &mut Tx<'_>| folders::transfer(tx, &credential, transfer, &request);
+    let files = match to.path.is_folder() {
+        true => app.bulk.write(&app.store, &to.owner, operation).await?,
+        false => app.store.write(operation).await?,
+    };
     Ok(Json(Affected::new(files as u64)))
 }
