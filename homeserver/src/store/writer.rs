@@ -3,6 +3,7 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
 };
 
 use tokio::sync::{mpsc, oneshot};
@@ -12,6 +13,13 @@ use crate::error::Result;
 
 /// The most operations in one commit, and in the queue. Further ones wait for room.
 const MAX_BATCH: usize = 1024;
+
+/// A batch takes no further operation after this long, so that slow ones cannot hold back every reply.
+const MAX_FILL: Duration = Duration::from_millis(50);
+
+/// The longest that a batch waits for more operations, and how often it looks for them.
+const MAX_PATIENCE: Duration = Duration::from_millis(3);
+const NAP: Duration = Duration::from_micros(50);
 
 /// Tells the submitter how the commit went.
 type Reply = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
@@ -61,17 +69,31 @@ impl Writer {
 }
 
 fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Message>) {
-    let mut stopping = false;
+    let (mut stopping, mut expected, mut patience) = (false, 0, Duration::ZERO);
     while !stopping && let Some(Message::Run(first)) = inbox.blocking_recv() {
+        let (mut count, mut began, mut filled) = (1, None, Instant::now());
         // Operations that arrive while the batch is being filled join it.
-        let waiting = std::iter::from_fn(|| match inbox.try_recv().ok()? {
-            Message::Run(job) => Some(job),
-            Message::Stop => {
-                stopping = true;
-                None
+        let waiting = std::iter::from_fn(|| {
+            // Not before, since the back end may have had to wait for another node.
+            let began = *began.get_or_insert_with(Instant::now);
+            while inbox.is_empty() && count < expected && began.elapsed() < patience {
+                std::thread::sleep(NAP);
             }
+            filled = Instant::now();
+            if filled - began >= MAX_FILL {
+                return None;
+            }
+            let Message::Run(job) = inbox.try_recv().ok()? else {
+                stopping = true;
+                return None;
+            };
+            count += 1;
+            Some(job)
         });
         commit(&shared, &mut std::iter::once(first).chain(waiting.fuse()).take(MAX_BATCH));
+        // Clients that were just answered tend to write again at once. Waiting for them, for a part of
+        // what a sync takes, spares them a sync of their own. A lone writer never waits.
+        (expected, patience) = (count + inbox.len(), (filled.elapsed() / 3).min(MAX_PATIENCE));
     }
     shared.backend.close();
 }
