@@ -42,7 +42,7 @@ pub struct Config {
     pub signup: SignupPolicy,
 
     /// Memory for the database's cache.
-    #[arg(long, env = "KEYSTEAD_CACHE_SIZE", value_name = "SIZE", default_value = "128MiB", value_parser = parse_size)]
+    #[arg(long, env = "KEYSTEAD_CACHE_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     pub cache_size: u64,
 
     /// The largest database of which every page is verified at the start. Of a larger one, only the head is.
