@@ -2,7 +2,7 @@
 
 use crate::report::Comparison;
 
-const LABELS: f64 = 280.0;
+const LABELS: f64 = 320.0;
 const BARS: f64 = 400.0;
 const ROW: f64 = 26.0;
 const TOP: f64 = 44.0;
@@ -10,7 +10,8 @@ const TOP: f64 = 44.0;
 pub(crate) fn draw(comparisons: &[Comparison]) -> String {
     let rows: Vec<(&Comparison, f64)> =
         comparisons.iter().filter_map(|row| Some((row, row.ratio()?))).collect();
-    let scale = BARS / rows.iter().map(|(row, ratio)| ratio.max(row.goal)).fold(1.0, f64::max);
+    let scale =
+        BARS / rows.iter().map(|(row, ratio)| ratio.max(row.goal.unwrap_or_default())).fold(1.0, f64::max);
     let (width, height) = (LABELS + BARS + 70.0, TOP + ROW * rows.len() as f64 + 10.0);
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" font-family="sans-serif" font-size="13">
@@ -19,15 +20,16 @@ pub(crate) fn draw(comparisons: &[Comparison]) -> String {
 "##
     );
     for (index, (row, ratio)) in rows.into_iter().enumerate() {
-        let (bar, mark) = (ratio * scale, row.goal * scale);
+        let (bar, mark) = (ratio * scale, row.goal.unwrap_or_default() * scale);
         svg += &format!(
             r##"<g transform="translate({LABELS} {top})"><text x="-8" y="14" text-anchor="end">{name}</text>
-<rect width="{bar:.0}" height="18" fill="{colour}"/><rect x="{mark:.0}" y="-2" width="2" height="22"/>
+<rect width="{bar:.0}" height="18" fill="{colour}"/><rect x="{mark:.0}" y="-2" width="{mark_width}" height="22"/>
 <text x="{end:.0}" y="14">{ratio:.1}×</text></g>
 "##,
             top = TOP + ROW * index as f64,
             name = row.name,
-            colour = if ratio >= row.goal { "#5b9bd5" } else { "#ed9d4f" },
+            colour = if row.is_met() == Some(false) { "#ed9d4f" } else { "#5b9bd5" },
+            mark_width = if row.goal.is_some() { 2 } else { 0 },
             end = bar.max(mark) + 8.0,
         );
     }

@@ -87,10 +87,15 @@ async fn main() -> Result<()> {
     let options = Options::parse();
     let mut report = Report::new(system::prepare()?, &options);
     let peers = if options.alone { Peers::default() } else { Peers::install(&options.peers) };
-    let (options, peers) = (&options, &peers);
-    requests::run(options, peers, &mut report).await?;
+    let outcome = run(&options, &peers, &mut report).await;
+    println!("{}", report.markdown());
+    outcome?;
+    if options.record { report.record() } else { Ok(()) }
+}
+
+async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()> {
+    requests::run(options, peers, report).await?;
     for part in Part::value_variants().iter().filter(|part| options.wants(**part)) {
-        let report = &mut report;
         match part {
             Part::Reads | Part::Writes => {}
             Part::SignIn => sign_in::approval(report).await?,
@@ -103,6 +108,5 @@ async fn main() -> Result<()> {
             Part::Scale => scale::run(options, report).await?,
         }
     }
-    println!("{}", report.markdown());
-    if options.record { report.record() } else { Ok(()) }
+    Ok(())
 }

@@ -16,7 +16,8 @@ use tempfile::TempDir;
 use tokio::{net::TcpListener, task::JoinSet};
 
 use crate::{
-    system::{Pid, free_port},
+    postgres::Postgres,
+    system::free_port,
     target::{Homeserver, PATIENCE, Target},
 };
 
@@ -45,7 +46,8 @@ impl Peers {
     }
 }
 
-pub(crate) async fn homeserver(program: &Path, database_url: &str) -> Result<Homeserver> {
+pub(crate) async fn homeserver(program: &Path, postgres: &Postgres) -> Result<Homeserver> {
+    let database_url = postgres.create_database("peer")?;
     // It does not start until it has published its record. A relay takes that, and a DHT node is mute.
     let (pkarr, dht) = (TcpListener::bind("127.0.0.1:0").await?, UdpSocket::bind("127.0.0.1:0")?);
     let (folder, port, key) = (TempDir::new()?, free_port()?, SecretKey::generate());
@@ -73,8 +75,9 @@ pub(crate) async fn homeserver(program: &Path, database_url: &str) -> Result<Hom
     let takes_all = Router::new().fallback(async |_: Bytes| StatusCode::NO_CONTENT);
     tasks.spawn(axum::serve(pkarr, takes_all).into_future());
     let mut command = Command::new(program);
-    let target = start("pubky-homeserver", command.arg("--data-dir").arg(folder.path()), port);
-    Ok(Homeserver { target: target.await?.keeping((folder, dht, tasks)), key: key.public_key() })
+    let mut target = start("pubky-homeserver", command.arg("--data-dir").arg(folder.path()), port).await?;
+    target.database = Some(postgres.pid());
+    Ok(Homeserver { target: target.keeping((folder, dht, tasks)), key: key.public_key() })
 }
 
 pub(crate) async fn relay(program: &Path, on_disk: bool) -> Result<Target> {
@@ -95,5 +98,5 @@ async fn start(name: &'static str, command: &mut Command, port: u16) -> Result<T
         ensure!(is_starting, "{name} did not start:\n{}{}", process.stdout(), process.stderr());
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    Ok(Target { name, address, pid: Pid(process.id()), _running: Box::new(process) })
+    Ok(Target::new(name, address, process))
 }

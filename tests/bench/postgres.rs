@@ -11,10 +11,11 @@ use anyhow::Result;
 use keystead_tests::Process;
 use tempfile::TempDir;
 
-use crate::system::{free_port, output};
+use crate::system::{Pid, free_port, output};
 
 pub(crate) struct Postgres {
     process: Process,
+    programs: PathBuf,
     port: u16,
     _folder: TempDir,
 }
@@ -41,11 +42,30 @@ impl Postgres {
         fs::write(folder.path().join("data/postgresql.auto.conf"), settings)?;
         let process = Process::spawn(&mut command("postgres"));
         process.line_with("ready to accept connections");
-        Ok(Some(Self { process, port, _folder: folder }))
+        Ok(Some(Self { process, programs, port, _folder: folder }))
     }
 
-    pub(crate) fn url(&self) -> String {
-        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    /// Gives its URL. What earlier work left in memory is written out first.
+    pub(crate) fn create_database(&self, name: &str) -> Result<String> {
+        self.query("postgres", &format!("CREATE DATABASE {name}"))?;
+        self.query("postgres", "CHECKPOINT").map(|_| self.url(name))
+    }
+
+    /// The bytes that a database takes.
+    pub(crate) fn size(&self, name: &str) -> Result<f64> {
+        Ok(self.query(name, "SELECT pg_database_size(current_database())")?.parse()?)
+    }
+
+    pub(crate) fn pid(&self) -> Pid {
+        Pid(self.process.id())
+    }
+
+    fn query(&self, database: &str, statement: &str) -> Result<String> {
+        output(Command::new(self.programs.join("psql")).args(["-XAtc", statement, &self.url(database)]))
+    }
+
+    fn url(&self, database: &str) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/{database}", self.port)
     }
 }
 

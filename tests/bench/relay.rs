@@ -4,14 +4,13 @@ use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use keystead_tests::{Process, Server, command};
+use keystead_tests::{Server, command};
 use tokio::net::TcpStream;
 
 use crate::{
     Options,
     peers::{self, Peers},
-    report::{Report, Side, median},
-    system::Pid,
+    report::{Goals, Report, Side, median},
     target::{BODY_BYTES, HTTP, Target, expect, expect_status, filler},
     wrk::{self, Load, head},
 };
@@ -32,13 +31,8 @@ fn inbox(number: usize) -> String {
 async fn start(program: Option<&Path>, on_disk: bool) -> Result<Target> {
     match program {
         Some(program) => peers::relay(program, on_disk).await,
-        None if on_disk => Ok(Target::owning("Keystead", Server::relay())),
-        None => {
-            let flags = ["--listen", "127.0.0.1:0", "--rate-limits", "off"];
-            let process = Process::spawn(command("keystead-relay").args(flags));
-            let address = process.line_with("listening on").rsplit('/').next().unwrap_or_default().to_owned();
-            Ok(Target { name: "Keystead", address, pid: Pid(process.id()), _running: Box::new(process) })
-        }
+        None if on_disk => Ok(Target::owning(Server::relay())),
+        None => Ok(Target::start(&mut command("keystead-relay"))),
     }
 }
 
@@ -51,7 +45,7 @@ pub(crate) async fn posts(options: &Options, peers: &Peers, report: &mut Report)
         let peer = peers.relay.as_deref().map(|program| (Side::Peer, Some(program)));
         for (side, program) in [(Side::Keystead, None)].into_iter().chain(peer) {
             let sample = wrk::measure(options, &start(program, on_disk).await?, name, load).await?;
-            report.add_rate(name, 3.0, side, sample);
+            report.add_rate(name, Goals(3.0, None), side, sample);
         }
     }
     Ok(())

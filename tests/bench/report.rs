@@ -10,8 +10,9 @@ use crate::{Options, chart, system::MIB, wrk::Sample};
 const BEGIN: &str = "<!-- The benchmark writes from here… -->\n";
 const END: &str = "<!-- …to here. -->";
 
-/// How many times the peer's rate a node on PostgreSQL should reach.
-const CLUSTER_GOAL: f64 = 3.0;
+/// How many times the peer's rate Keystead should reach: by itself, and on PostgreSQL.
+#[derive(Clone, Copy)]
+pub(crate) struct Goals(pub(crate) f64, pub(crate) Option<f64>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Side {
@@ -30,14 +31,14 @@ pub(crate) struct Report {
 /// One kind of request, on each side that ran it.
 struct Rate {
     name: &'static str,
-    goal: f64,
+    goals: Goals,
     samples: [Option<Sample>; 3],
 }
 
 /// One of Keystead's rates beside the peer's.
 pub(crate) struct Comparison {
     pub(crate) name: String,
-    pub(crate) goal: f64,
+    pub(crate) goal: Option<f64>,
     ours: Sample,
     theirs: Option<Sample>,
 }
@@ -45,6 +46,10 @@ pub(crate) struct Comparison {
 impl Comparison {
     pub(crate) fn ratio(&self) -> Option<f64> {
         self.theirs.map(|theirs| self.ours.per_second / theirs.per_second)
+    }
+
+    pub(crate) fn is_met(&self) -> Option<bool> {
+        Some(self.ratio()? >= self.goal?)
     }
 
     fn row(&self) -> [String; 9] {
@@ -56,11 +61,14 @@ impl Comparison {
             self.name.clone(),
             both(|sample| grouped(sample.per_second)),
             self.ratio().map(|ratio| format!("**{ratio:.1}×**")).unwrap_or_default(),
-            format!("{}×", self.goal),
-            self.ratio().map(|ratio| verdict(ratio >= self.goal)).unwrap_or_default(),
+            self.goal.map(|goal| format!("{goal}×")).unwrap_or_default(),
+            self.is_met().map(verdict).unwrap_or_default(),
             both(|sample| format!("{:.1}", sample.p50_ms)),
             both(|sample| format!("{:.1}", sample.p99_ms)),
-            both(|sample| grouped(sample.cpu_us)),
+            both(|sample| match sample.database_cpu_us {
+                0.0 => grouped(sample.cpu_us),
+                database => format!("{} + {}", grouped(sample.cpu_us), grouped(database)),
+            }),
             both(|sample| grouped(sample.peak_memory / MIB)),
         ]
     }
@@ -68,14 +76,19 @@ impl Comparison {
 
 impl Report {
     pub(crate) fn new(machine: String, Options { runs, seconds, .. }: &Options) -> Self {
-        let setting = format!("Machine: {machine}. Each rate is the median of {runs} runs of {seconds} s.");
+        let setting = format!(
+            "Machine: {machine}. Each rate is the median of {runs} runs of {seconds} s (up to 10 s for a slow server)."
+        );
         Self { setting, rates: Vec::new(), goals: Vec::new() }
     }
 
-    /// `goal` is the ratio of the embedded store to the peer.
-    pub(crate) fn add_rate(&mut self, name: &'static str, goal: f64, side: Side, sample: Sample) {
+    pub(crate) fn add_note(&mut self, sentence: String) {
+        self.setting += &format!("\n{sentence}");
+    }
+
+    pub(crate) fn add_rate(&mut self, name: &'static str, goals: Goals, side: Side, sample: Sample) {
         let place = self.rates.iter().position(|rate| rate.name == name).unwrap_or_else(|| {
-            self.rates.push(Rate { name, goal, samples: [None; 3] });
+            self.rates.push(Rate { name, goals, samples: [None; 3] });
             self.rates.len() - 1
         });
         self.rates[place].samples[side as usize] = Some(sample);
@@ -96,8 +109,8 @@ impl Report {
     fn comparisons(&self) -> Vec<Comparison> {
         let compare = |side: Side, rate: &Rate| {
             let (name, goal) = match side {
-                Side::Cluster => (format!("{}, on PostgreSQL", rate.name), CLUSTER_GOAL),
-                _ => (rate.name.to_owned(), rate.goal),
+                Side::Cluster => (format!("{}, on PostgreSQL", rate.name), rate.goals.1),
+                _ => (rate.name.to_owned(), Some(rate.goals.0)),
             };
             let (ours, theirs) = (rate.samples[side as usize]?, rate.samples[Side::Peer as usize]);
             Some(Comparison { name, goal, ours, theirs })

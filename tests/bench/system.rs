@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 pub(crate) const MIB: f64 = 1024.0 * 1024.0;
 
 /// The unit of the times in `/proc`.
-const TICK: Duration = Duration::from_millis(10);
+const TICKS_PER_SECOND: f64 = 100.0;
 
 /// Checks that figures from this machine would mean something, and describes it.
 pub(crate) fn prepare() -> Result<String> {
@@ -65,11 +65,30 @@ impl Pid {
         Ok(fs::write(format!("/proc/{}/clear_refs", self.0), "5")?)
     }
 
-    /// User and system time, of all threads.
-    pub(crate) fn cpu_time(self) -> Result<Duration> {
+    /// Seconds of user and system time, of all its threads and of the children that it has waited for.
+    pub(crate) fn cpu_time(self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0))?;
         let after_name = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-        Ok(TICK * after_name.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+        Ok(after_name.skip(11).take(4).map(str::parse::<f64>).sum::<Result<f64, _>>()? / TICKS_PER_SECOND)
+    }
+
+    /// The same, with its running children.
+    pub(crate) fn family_cpu_time(self) -> Result<f64> {
+        let children = output(Command::new("pgrep").args(["-P", &self.0.to_string()]))?;
+        let running: f64 = children.lines().filter_map(|id| Self(id.parse().ok()?).cpu_time().ok()).sum();
+        Ok(running + self.cpu_time()?)
+    }
+
+    /// Waits, for five seconds at most, until it has finished what an earlier run left behind.
+    pub(crate) async fn until_idle(self) -> Result<()> {
+        for _ in 0..50 {
+            let before = self.cpu_time()?;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            if self.cpu_time()? == before {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     any::Any,
+    process::Command,
     sync::{
         LazyLock,
         atomic::{AtomicU32, Ordering},
@@ -16,15 +17,17 @@ use keystead_protocol::{
     pubky::{GrantProof, GrantSessionReply, SignedGrant},
     random, text,
 };
-use keystead_tests::Server;
+use keystead_tests::{Process, Server, command};
 use reqwest::{Client, RequestBuilder, Response};
 use serde_json::Value;
+use tempfile::TempDir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 
 use crate::{
+    postgres::Postgres,
     system::Pid,
     wrk::{Load, head},
 };
@@ -37,7 +40,7 @@ pub(crate) const GRANT_LIFE: Duration = Duration::from_secs(24 * 3600);
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Long runs would otherwise sign one user in more often than the default allows.
-pub(crate) const FLAGS: [&str; 2] = ["--max-grants", "10000000"];
+const FLAGS: [&str; 2] = ["--max-grants", "10000000"];
 
 pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| {
     let builder = Client::builder().no_proxy().tls_certs_only([]).read_timeout(PATIENCE);
@@ -48,20 +51,33 @@ pub(crate) struct Target {
     pub(crate) name: &'static str,
     pub(crate) address: String,
     pub(crate) pid: Pid,
+    /// PostgreSQL's first process, if the server uses it.
+    pub(crate) database: Option<Pid>,
     /// Dropping this stops the server.
-    pub(crate) _running: Box<dyn Any>,
+    _running: Box<dyn Any>,
 }
 
 impl Target {
+    pub(crate) fn new(name: &'static str, address: String, process: Process) -> Self {
+        Self { name, address, pid: Pid(process.id()), database: None, _running: Box::new(process) }
+    }
+
+    /// Starts one of Keystead's servers with no data folder.
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let process = Process::spawn(command.args(["--listen", "127.0.0.1:0", "--rate-limits", "off"]));
+        let address = process.line_with("listening on").rsplit('/').next().unwrap_or_default().to_owned();
+        Self::new("Keystead", address, process)
+    }
+
     /// Takes `server` over.
-    pub(crate) fn owning(name: &'static str, server: Server) -> Self {
-        Self { name, ..Self::of(&server) }.keeping(server)
+    pub(crate) fn owning(server: Server) -> Self {
+        Self::of(&server).keeping(server)
     }
 
     /// Leaves `server` with the caller.
     pub(crate) fn of(server: &Server) -> Self {
         let (address, pid) = (server.address().to_owned(), Pid(server.process().id()));
-        Self { name: "Keystead", address, pid, _running: Box::new(()) }
+        Self { name: "Keystead", address, pid, database: None, _running: Box::new(()) }
     }
 
     /// Keeps `more` until the server has stopped.
@@ -95,7 +111,17 @@ pub(crate) struct User {
 impl Homeserver {
     /// A fresh Keystead on its embedded store.
     pub(crate) async fn keystead() -> Result<Self> {
-        Self::at(Target::owning("Keystead", Server::homeserver_with(&FLAGS))).await
+        Self::at(Target::owning(Server::homeserver_with(&FLAGS))).await
+    }
+
+    /// A fresh Keystead node. It needs the feature `cluster`.
+    pub(crate) async fn node(postgres: &Postgres) -> Result<Self> {
+        let (folder, mut node) = (TempDir::new()?, command("keystead-homeserver"));
+        node.args(FLAGS).args(["--signup", "open", "--database-url", &postgres.create_database("keystead")?]);
+        node.arg(format!("--blob-url=file://{}/blobs", folder.path().display()));
+        let mut target = Target::start(node.arg("--key-file").arg(folder.path().join("key"))).keeping(folder);
+        (target.name, target.database) = ("Keystead on PostgreSQL", Some(postgres.pid()));
+        Self::at(target).await
     }
 
     /// Asks a Keystead for its key.

@@ -1,7 +1,8 @@
--- Sends the requests of a file, and counts every reply whose status is not the one expected.
+-- Sends the requests of a file, and counts those that fail.
 --
--- Arguments: the file, the status, and "once" if no request may be sent twice. The file holds texts that
--- each end in NUL: first one to append to every request, then the requests. A count replaces "{n}".
+-- Arguments: the file; the status of every reply, or "any" for any below 400; and "once" if no request may
+-- be sent twice. The file holds texts that each end in NUL: first one to append to every request, then the
+-- requests. A count replaces "{n}".
 
 local tail, before, after = nil, {}, {}
 local expected, once, sent = 0, false, 0
@@ -14,6 +15,9 @@ end
 
 function init(args)
   expected, once = tonumber(args[2]), args[3] == "once"
+  if not expected then
+    response = nil
+  end
   for text in assert(io.open(args[1], "rb")):read("*a"):gmatch("(%Z*)%z") do
     if tail then
       local at = text:find("{n}", 1, true)
@@ -38,7 +42,6 @@ function request()
   return before[index] .. tail
 end
 
--- wrk itself would let a 3xx pass.
 function response(status)
   if status ~= expected then
     unexpected = unexpected + 1
@@ -47,7 +50,8 @@ end
 
 function done(summary, latency)
   local errors, thread = summary.errors, threads[1]
-  local failed = thread:get("unexpected") + errors.connect + errors.read + errors.write + errors.timeout
-  print(summary.requests, summary.duration, latency:percentile(50), latency:percentile(99), failed,
-    thread:get("ran_out"))
+  local failed = math.max(thread:get("unexpected"), errors.status)
+    + errors.connect + errors.read + errors.write + errors.timeout
+  print(summary.requests, summary.bytes, summary.duration, latency:percentile(50), latency:percentile(99),
+    failed, thread:get("ran_out"))
 end

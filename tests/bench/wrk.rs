@@ -1,12 +1,12 @@
 //! Runs `wrk -t1 -c64`, and reads its figures.
 
-use std::{fs, process::Command, time::Duration};
+use std::{fs, process::Command};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use keystead_tests::Process;
 use tempfile::TempDir;
 
-use crate::{Options, target::Target};
+use crate::{Options, system::Pid, target::Target};
 
 /// Requests to prepare for each second, until a run shows that more are needed.
 const FIRST_SUPPLY: usize = 2_000;
@@ -39,15 +39,23 @@ pub(crate) fn head(method: &str, path: &str, headers: &str, length: usize) -> St
 #[derive(Clone, Copy)]
 pub(crate) struct Sample {
     pub(crate) requests: f64,
+    reply_bytes: f64,
     pub(crate) per_second: f64,
     pub(crate) p50_ms: f64,
     pub(crate) p99_ms: f64,
     /// The server's own processor time for each request.
     pub(crate) cpu_us: f64,
+    pub(crate) database_cpu_us: f64,
     pub(crate) peak_memory: f64,
 }
 
 impl Sample {
+    /// The 64 requests that are under way when a run ends do not count. A slow server gets a longer run,
+    /// so that they are a twentieth of the whole.
+    fn fair_seconds(&self) -> u32 {
+        (20.0 * 64.0 / self.per_second).min(10.0) as u32
+    }
+
     /// The run with the median rate, with the highest peak of all.
     pub(crate) fn median(mut samples: Vec<Self>) -> Self {
         samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second));
@@ -58,6 +66,9 @@ impl Sample {
 
 /// Warms up for a second, then takes the median of the runs. `load` is told how many requests to
 /// make, which matters if they work only once.
+///
+/// wrk by itself would let a 3xx pass, and showing each reply to the script slows it. So the warm-up
+/// checks each status, and a run without that check counts only if its replies were of the same size.
 pub(crate) async fn measure(
     options: &Options,
     target: &Target,
@@ -65,11 +76,17 @@ pub(crate) async fn measure(
     mut load: impl FnMut(usize) -> Result<Load>,
 ) -> Result<Sample> {
     let (mut samples, mut supply): (Vec<Sample>, usize) = (Vec::new(), FIRST_SUPPLY);
+    let mut reply_bytes: Option<f64> = None;
     while samples.len() <= options.runs as usize {
-        let seconds = if samples.is_empty() { 1 } else { options.seconds };
+        let seconds = samples.first().map_or(1, |warm_up| options.seconds.max(warm_up.fair_seconds()));
         let requests = load(supply * seconds as usize)?;
-        match attempt(target, name, seconds, &requests).await? {
+        match attempt(target, name, seconds, &requests, reply_bytes.is_none()).await? {
+            Some(sample) if reply_bytes.is_some_and(|size| size != sample.reply_bytes) => reply_bytes = None,
             Some(sample) => {
+                if samples.is_empty() && sample.reply_bytes.fract() == 0.0 {
+                    reply_bytes = Some(sample.reply_bytes);
+                }
+                ensure!(samples.is_empty() || sample.requests > 0.0, "{name}: nothing was answered");
                 supply = supply.max(sample.per_second as usize * 3 / 2);
                 samples.push(sample);
             }
@@ -80,43 +97,56 @@ pub(crate) async fn measure(
     Ok(Sample::median(samples.split_off(1)))
 }
 
-/// One run of requests that may repeat.
+/// One run of requests that may repeat, with each status checked.
 pub(crate) async fn run(target: &Target, name: &str, seconds: u32, load: &Load) -> Result<Sample> {
-    let Some(sample) = attempt(target, name, seconds, load).await? else { bail!("{name}: it ran out") };
-    Ok(sample)
+    let sample = attempt(target, name, seconds, load, true).await?;
+    sample.filter(|sample| sample.requests > 0.0).with_context(|| format!("{name}: nothing was answered"))
 }
 
 /// Gives none if the requests ran out, which makes the run void.
-async fn attempt(target: &Target, name: &str, seconds: u32, load: &Load) -> Result<Option<Sample>> {
+async fn attempt(
+    target: &Target,
+    name: &str,
+    seconds: u32,
+    load: &Load,
+    check_each: bool,
+) -> Result<Option<Sample>> {
     let folder = TempDir::new()?;
     let (script, requests) = (folder.path().join("wrk.lua"), folder.path().join("requests"));
     fs::write(&script, include_str!("wrk.lua"))?;
     fs::write(&requests, format!("{}\0{}\0", load.body, load.requests.join("\0")))?;
+    let status = if check_each { load.status.to_string() } else { "any".to_owned() };
     let mut wrk = Command::new("wrk");
     wrk.args(["-t1", "-c64", "--timeout=10s", &format!("-d{seconds}s"), "-s"]).arg(script).arg(target.url());
-    wrk.arg("--").arg(requests).arg(load.status.to_string()).args(load.once.then_some("once"));
+    wrk.arg("--").arg(requests).arg(status).args(load.once.then_some("once"));
 
+    let cpu = || anyhow::Ok([target.pid.cpu_time()?, target.database.map_or(Ok(0.0), Pid::family_cpu_time)?]);
+    target.pid.until_idle().await?;
     target.pid.reset_peak()?;
-    let cpu_before = target.pid.cpu_time()?;
+    let before = cpu()?;
     let printed = Process::spawn(&mut wrk).finished().await.ok();
-    let (cpu, peak_memory) = (target.pid.cpu_time()? - cpu_before, target.pid.peak_memory()?);
+    let (after, peak_memory) = (cpu()?, target.pid.peak_memory()?);
     let last_line = printed.lines().last().unwrap_or_default();
     let figures: Vec<f64> = last_line.split('\t').filter_map(|figure| figure.parse().ok()).collect();
-    let [requests, micros, p50, p99, failed, ran_out] = figures[..] else { bail!("wrk said:\n{printed}") };
+    let [requests, bytes, micros, p50, p99, failed, ran_out] = figures[..] else {
+        bail!("wrk said:\n{printed}")
+    };
     if ran_out > 0.0 {
         return Ok(None);
     }
-    ensure!(failed == 0.0 && requests > 0.0, "{name} on {}: {failed} failed\n{printed}", target.name);
-    let sample = Sample {
+    ensure!(failed == 0.0, "{name} on {}: {failed} requests failed\n{printed}", target.name);
+    let [cpu_us, database_cpu_us] = [0, 1].map(|which| (after[which] - before[which]) * 1e6 / requests);
+    let (per_second, p50_ms, p99_ms) = (requests / micros * 1e6, p50 / 1e3, p99 / 1e3);
+    eprintln!("{name}, {}: {per_second:.0}/s, {cpu_us:.1} µs each", target.name);
+    let reply_bytes = bytes / requests;
+    Ok(Some(Sample {
         requests,
-        per_second: requests / micros * 1e6,
-        p50_ms: p50 / 1e3,
-        p99_ms: p99 / 1e3,
-        cpu_us: cpu.as_secs_f64() * 1e6 / requests,
+        reply_bytes,
+        per_second,
+        p50_ms,
+        p99_ms,
+        cpu_us,
+        database_cpu_us,
         peak_memory,
-    };
-    eprintln!("{name}, {}: {:.0}/s, {:.1} µs each", target.name, sample.per_second, sample.cpu_us);
-    // The requests that wrk left behind must not weigh on the next run.
-    tokio::time::sleep(Duration::from_secs_f64(p99 / 1e6)).await;
-    Ok(Some(sample))
+    }))
 }
