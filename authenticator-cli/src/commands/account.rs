@@ -172,6 +172,9 @@ async fn delete(context: &Context, confirm: Option<String>, at: Option<ServerUrl
         None => present.clone().ok_or(SignerError::NoHomeserver)?,
     };
     let (key, there) = (user.authenticator.user(), user.authenticator.at(home.clone()));
+    if present.as_ref() != Some(&home) {
+        there.check_home().await?;
+    }
     ensure!(!there.is_at_pubky().await?, "at a Pubky homeserver, only its operator can delete an account");
     let question = format!(
         "This removes the account and ALL its files from {}, for good.\n\

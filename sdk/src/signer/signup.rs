@@ -1,14 +1,17 @@
 //! Opening an account, on Keystead's homeserver or on Pubky's.
 
 use keystead_protocol::{
-    Capabilities, Homeserver, SecretText, Signup, api::SignupRequest, pubky::GrantProof, random,
+    Capabilities, Homeserver, SecretText, Signup, Timestamp, VerifyError,
+    api::{ServerInfo, SignupRequest},
+    pubky::GrantProof,
+    random,
 };
 
 use super::{Authenticator, SignerError, error::Result};
 use crate::{
     Error, ErrorKind,
     guard::Reach,
-    http::{Call, Method, Server},
+    http::{Call, Method, Server, key_host},
 };
 
 /// What a sign-up found.
@@ -25,6 +28,12 @@ impl Authenticator {
     /// Opens an account at `home`, or finds the one that is there, and makes that its homeserver.
     pub async fn sign_up(&mut self, home: Homeserver, invite: Option<SecretText>) -> Result<Account> {
         self.open_account(&self.client.server(&home.url, Reach::Chosen), home, invite).await
+    }
+
+    /// Checks that the homeserver's URL and key belong together, as signing up does. Call it before using
+    /// one that is not on record.
+    pub async fn check_home(&self) -> Result<()> {
+        Ok(check_claim(self.server()?.info().await?, self.require_home()?, self.now())?)
     }
 
     /// Tells [discovery](crate::ClientBuilder::discovery) which homeserver hosts the account.
@@ -48,11 +57,7 @@ impl Authenticator {
         invite: Option<SecretText>,
     ) -> Result<Account> {
         self.require_root("sign up")?;
-        if server.info().await?.public_key.is_some_and(|told| told != home.key) {
-            return Err(
-                Error::invalid_reply(format!("{} does not have the key {}", home.url, home.key)).into()
-            );
-        }
+        check_claim(server.info().await?, &home, self.now())?;
         let (at_home, lacks_invite) = (self.clone().at(home), invite.is_none());
         let account = match at_home.signup_call(server, invite).await?.send().await {
             Ok(_) => Account::Opened,
@@ -93,5 +98,65 @@ impl Authenticator {
         let Ok(session) = self.sign_in(Capabilities::default()).await else { return false };
         let _ = session.sign_out().await;
         true
+    }
+}
+
+/// Any host can claim an honest homeserver's key, pass tokens on to it and keep the sessions. So the
+/// key's holder must call that URL its own.
+fn check_claim(info: &ServerInfo, home: &Homeserver, now: Timestamp) -> Result<(), Error> {
+    let Homeserver { key, url } = home;
+    let fault = match (info.public_key, &info.location) {
+        (Some(told), _) if told != *key => format!("{url} does not have the key {key}"),
+        // Its address came from records that the key signed.
+        _ if key_host(url.as_url()) == Some(*key) => return Ok(()),
+        // A Pubky homeserver claims nothing: the user gave its key.
+        (None, None) => return Ok(()),
+        (_, None) if url.is_loopback() => return Ok(()),
+        (_, None) => {
+            format!("{url} does not prove that this is its address; its operator must set --public-url")
+        }
+        (_, Some(location)) => match location.verify(home, now) {
+            Ok(()) => return Ok(()),
+            Err(VerifyError::WrongAudience { .. }) => format!(
+                "the homeserver behind {url} calls itself {}; use that URL",
+                location.unverified().url
+            ),
+            Err(fault) => format!("{url} does not prove that this is its address: {fault}"),
+        },
+    };
+    Err(Error::invalid_reply(fault))
+}
+
+#[cfg(test)]
+mod tests {
+    use keystead_protocol::{Location, SecretKey, Signed};
+
+    use super::*;
+
+    #[test]
+    fn a_key_is_believed_only_at_the_url_that_it_signed() {
+        let (honest, other, at) = (SecretKey::generate(), SecretKey::generate(), Timestamp::from_secs);
+        let location = |key, end| {
+            Some(Signed::new(
+                Location { url: "https://home.example".parse().unwrap(), expires_at: at(end) },
+                key,
+            ))
+        };
+        let by_key = format!("https://{}", honest.public_key());
+        for (url, location, is_believed) in [
+            ("https://home.example", location(&honest, 2), true),
+            ("https://home.example", location(&honest, 1), false),
+            ("https://home.example", location(&other, 2), false),
+            ("https://home.example", None, false),
+            ("https://evil.example", location(&honest, 2), false),
+            ("http://127.0.0.1:1", location(&honest, 2), false),
+            ("http://127.0.0.1:1", None, true),
+            (&by_key, location(&honest, 2), true),
+        ] {
+            let mut info = ServerInfo::new(Vec::new());
+            (info.public_key, info.location) = (Some(honest.public_key()), location);
+            let home = Homeserver { key: honest.public_key(), url: url.parse().unwrap() };
+            assert_eq!(check_claim(&info, &home, at(1)).is_ok(), is_believed, "{url} {info:?}");
+        }
     }
 }

@@ -117,6 +117,21 @@ fn the_homeserver_record_is_never_replaced_or_edited_silently() {
 }
 
 #[test]
+fn a_host_that_stands_in_front_of_a_homeserver_gets_nothing_signed() {
+    let server = Server::homeserver_with(&["--public-url", "http://localhost:6286"]);
+    let (World { user, server: _home }, impostor) = (World::new(), Proxy::to(&server.url()));
+    let (url, key) = (impostor.url(), user.key());
+    for arguments in [
+        &["signup", &url, "--replace"][..],
+        &["move", &url],
+        &["account", "delete", "--at", &url, "--confirm", &key],
+    ] {
+        says(&user.run(arguments).failed(), &["calls itself http://localhost:6286"]);
+    }
+    assert_eq!(impostor.count("POST "), 0);
+}
+
+#[test]
 fn a_wrong_passphrase_and_a_damaged_or_newer_key_file_are_named() {
     let World { user, server: _server } = World::new();
     let wrong = Process::spawn(user.command(&["sessions"]).env("KEYSTEAD_PASSPHRASE", "guess")).wait();
