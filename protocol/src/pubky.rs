@@ -41,5 +41,7 @@ pub use grant::{GrantClaims, GrantProof, Logout, SignedGrant};
 pub use keys::EncryptionKey;
 pub use link::{AuthRequest, Form, Link, SignupTarget};
 pub use recovery::{is_recovery_file, open_recovery_file, seal_recovery_file};
+// Replies whose shape is Pubky's to change. They serve our own crates, and are not a stable API.
+#[doc(hidden)]
 pub use session::{GrantRow, GrantSession, GrantSessionReply, SessionRecord};
 pub use token::Token;

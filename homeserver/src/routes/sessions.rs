@@ -57,7 +57,7 @@ pub(super) async fn renew(app: State, Json(body): Json<RenewRequest>) -> Reply<J
 }
 
 pub(super) async fn visit(app: State, Json(body): Json<VisitRequest>) -> Reply<Json<SessionReply>> {
-    let url = body.url.ok_or_else(|| Error::malformed("url is missing"))?;
+    let url = body.url;
     // Without a public URL the server is for this machine alone, under whatever loopback name.
     if !app.config.public_url.as_ref().map_or(url.is_loopback(), |own| *own == url) {
         return Err(Error::WrongUrl.into());

@@ -129,9 +129,9 @@ bodies! {
         /// The voucher from the member's homeserver.
         voucher: Signed<Voucher>,
         /// The app's proof for it.
-        proof: Signed<Proof>;
+        proof: Signed<Proof>,
         /// The URL at which the app reached this homeserver, which the proof covers.
-        url: Option<crate::ServerUrl>,
+        url: crate::ServerUrl;
         /// The secret of an invite to redeem first.
         invite: Option<SecretText>
     }

@@ -102,8 +102,8 @@ impl Session {
         let VoucherReply { voucher, .. } = self.send(call).await?.json().await?;
         let proof =
             native::prove(server, &key.key(), audience, Operation::Visit, voucher.subject(server.url()));
-        let mut request = VisitRequest::new(voucher, proof.clone());
-        (request.invite, request.url) = (invite, Some(server.url().clone()));
+        let mut request = VisitRequest::new(voucher, proof.clone(), server.url().clone());
+        request.invite = invite;
         native::open(server, server.call(Method::POST, "/v1/sessions/visit").json(&request), &proof, owner)
             .await
     }

@@ -96,6 +96,11 @@ async fn users_can_be_listed_limited_signed_out_and_deleted() {
         assert_eq!([&usage["users"], &usage["disabled_users"], &usage["used_bytes"]], [2, 1, 2 * used]);
         site.resume(&mut [&mut ada]);
         assert_eq!(put(&ada).await, "account_disabled");
+        assert_eq!(
+            outcome(ada.call("DELETE", "/v1/account")).await,
+            "account_disabled",
+            "it would lift the ban"
+        );
         assert_eq!(status(ada.anonymous("GET", "/").header("host", user)).await, 403, "its website is off");
         assert_eq!(body(ada.file("GET", "/pub/small")).await, "a small file");
 
