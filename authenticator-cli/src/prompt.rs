@@ -235,17 +235,12 @@ impl Prompt {
         let Some(grants) = grants else {
             return self.heading("Whether other apps hold these folders could not be checked.");
         };
-        // Only a signature shows that an earlier grant under this name is the same app's.
-        let own_name = match (review.link(), review.issuer()) {
-            (Link::Keystead(request), Issuer::Verified) => Some(request.app.as_str()),
-            _ => None,
-        };
+        // Grants under the asker's own name count too: an impostor may have taken that name earlier.
         let overlaps = |held: &&Capability| {
             let mut asked = review.terms().capabilities.iter().map(Capability::scope);
             asked.any(|asked| asked.covers(held.scope()) || held.scope().covers(asked))
         };
         let mut holders: Vec<String> = (grants.iter())
-            .filter(|grant| own_name != Some(&grant.app))
             .filter_map(|grant| Some((quoted(&grant.app), grant.capabilities.iter().find(overlaps)?)))
             .map(|(app, held)| format!("  {app} already holds {}", literal(&held.to_string())))
             .collect();

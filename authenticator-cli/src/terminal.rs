@@ -4,14 +4,18 @@ use std::{
     fmt::Display,
     fs::{File, OpenOptions},
     io::{self, BufRead, BufReader, IsTerminal, Read, Write},
+    time::Duration,
 };
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use keystead_sdk::protocol::text;
 use zeroize::Zeroizing;
 
 /// Longer than any link, phrase or answer that a person enters.
 const MAX_LINE_BYTES: u64 = 16 * 1024;
+
+/// A long paste arrives in bursts, with far less than this between them.
+const END_OF_PASTE: Duration = Duration::from_millis(200);
 
 const DEVICES: (&str, &str) = if cfg!(windows) { ("CONIN$", "CONOUT$") } else { ("/dev/tty", "/dev/tty") };
 
@@ -36,6 +40,11 @@ pub(crate) fn print(line: impl Display) -> Result<()> {
 
 /// Prints a secret that is never shown again, so a reader that has gone is a failure.
 pub(crate) fn print_once(what: &str, secret: &str) -> Result<()> {
+    // Most come from a server, and escaping one would only spoil it.
+    ensure!(
+        secret.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' '),
+        "the {what} is not plain text"
+    );
     writeln!(io::stdout(), "{secret}").map_err(|fault| anyhow!("could not print the {what}: {fault}"))
 }
 
@@ -99,8 +108,18 @@ impl Terminal {
         Ok(text::trim(&receiver.await?.context("could not read from the terminal")?).to_owned())
     }
 
-    /// Whether the user says yes. Anything else, the end of input included, is no.
-    pub(crate) async fn confirm(&self, question: &str) -> Result<bool> {
+    /// Shows `facts`, and tells whether the user then says yes. Anything else, the end of input included,
+    /// is no. What was typed or pasted before the facts appeared is not an answer to them.
+    pub(crate) async fn confirm(&self, facts: &str, question: &str) -> Result<bool> {
+        loop {
+            self.discard_typed();
+            tokio::time::sleep(END_OF_PASTE).await;
+            if !self.has_typed() {
+                break;
+            }
+        }
+        self.discard_typed();
+        self.show(facts)?;
         let answer = self.ask(&format!("{question} [y/N] ")).await?;
         Ok(["y", "yes"].iter().any(|yes| answer.eq_ignore_ascii_case(yes)))
     }
@@ -113,7 +132,14 @@ impl Terminal {
         secret.map(Zeroizing::new).context("could not read from the terminal")
     }
 
-    /// Drops what is already typed, so that a pasted link cannot bring its own "y".
+    fn has_typed(&self) -> bool {
+        #[cfg(unix)]
+        return rustix::io::ioctl_fionread(&self.input).is_ok_and(|waiting| waiting > 0);
+        #[cfg(not(unix))]
+        false
+    }
+
+    /// Drops what is already typed.
     pub(crate) fn discard_typed(&self) {
         #[cfg(unix)]
         let _ = rustix::termios::tcflush(&self.input, rustix::termios::QueueSelector::IFlush);

@@ -158,9 +158,9 @@ async fn ask(prompt: &Prompt, review: &Review) -> Result<bool> {
         let flags = if is_device { "--yes --device" } else { "--yes" };
         bail!("there is no terminal to ask on, so nothing was granted; to approve this, pass {flags}");
     };
-    terminal.show(&prompt.render(Terminal::is_styled()))?;
+    let facts = prompt.render(Terminal::is_styled());
     tokio::select! {
-        approved = terminal.confirm(if is_device { "Certify this device?" } else { "Approve?" }) => approved,
+        approved = terminal.confirm(&facts, if is_device { "Certify this device?" } else { "Approve?" }) => approved,
         reason = review.closed() => {
             terminal.discard_typed();
             terminal.show("\n")?;

@@ -1,6 +1,7 @@
 //! Saving an account's files to a local folder, and loading them from one.
 
 use std::{
+    collections::HashSet,
     fs::{self, File},
     io,
     path::{Component, Path, PathBuf},
@@ -8,7 +9,7 @@ use std::{
 
 use anyhow::{Context as _, Result, bail, ensure};
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use keystead_sdk::{Entry, Storage, StoragePath};
+use keystead_sdk::{Entry, Session, Storage, StoragePath};
 
 use crate::{
     context::{Context, signed_in},
@@ -35,6 +36,11 @@ pub(crate) fn all_files(storage: &Storage) -> impl Stream<Item = keystead_sdk::R
     futures_util::stream::iter(TOP_FOLDERS).flat_map(|top| storage.list(format!("/{top}/")))
 }
 
+/// At a Pubky homeserver an empty folder is a bare 404, which a failing proxy gives too.
+pub(crate) async fn confirm_listing(session: &Session) -> Result<()> {
+    session.check().await.context("the list of files may be incomplete")
+}
+
 impl Archive {
     pub(crate) async fn export(self, context: &Context) -> Result<()> {
         let session = context.authenticator()?.sign_in("/:r".parse()?).await?;
@@ -42,19 +48,29 @@ impl Archive {
         signed_in(&session, async {
             disk::create_private_folder(&self.folder)?;
             let (mut tally, mut files) = (Tally::default(), all_files(&storage));
+            let mut taken = HashSet::new();
             while let Some(entry) = files.try_next().await? {
-                tally
-                    .record(&entry.path, patiently(async || self.save(&storage, &entry.path).await).await)?;
+                let saved = patiently(async || self.save(&storage, &entry.path, &taken).await).await;
+                if saved.is_ok() {
+                    taken.insert(file_id(&place_below(&self.folder, &entry.path)?)?);
+                }
+                tally.record(&entry.path, saved)?;
             }
+            confirm_listing(&session).await?;
             tally.conclude()
         })
         .await
     }
 
-    async fn save(&self, storage: &Storage, path: &StoragePath) -> Result<Done> {
+    /// `taken` holds the local files that already stand for another path.
+    async fn save(&self, storage: &Storage, path: &StoragePath, taken: &HashSet<FileId>) -> Result<Done> {
         let local = place_below(&self.folder, path)?;
         if let Ok(existing) = local.symlink_metadata() {
             ensure!(existing.is_file(), "{} is not a plain file", local.display());
+            ensure!(
+                !taken.contains(&file_id(&local)?),
+                "this disk takes it for another of your files, as when names differ only in case"
+            );
             let ours = tag_of_file(&local)?;
             if stored_tag(storage, path).await?.is_some_and(|theirs| same_tag(&theirs, &ours)) {
                 return Ok(Done::AlreadyThere);
@@ -111,6 +127,23 @@ impl Archive {
         }
         transfer::send_file(storage, &path, File::open(local)?).await.map(|()| Done::Copied)
     }
+}
+
+/// What is the same for all the names of one local file.
+#[cfg(unix)]
+type FileId = (u64, u64);
+#[cfg(not(unix))]
+type FileId = PathBuf;
+
+#[cfg(unix)]
+fn file_id(path: &Path) -> io::Result<FileId> {
+    use std::os::unix::fs::MetadataExt;
+    path.metadata().map(|facts| (facts.dev(), facts.ino()))
+}
+
+#[cfg(not(unix))]
+fn file_id(path: &Path) -> io::Result<FileId> {
+    path.canonicalize()
 }
 
 /// What is in `folder`, last name first, less the drafts of an export that was cut short.

@@ -115,9 +115,8 @@ async fn check_account(certificate: &DeviceCertificate, is_pinned: bool) -> Resu
     );
     match Terminal::open().filter(|_| !is_pinned) {
         Some(terminal) => {
-            terminal.show(&facts)?;
-            let is_ours =
-                terminal.confirm("Is that the key that `keystead whoami` shows on the other machine?");
+            let is_ours = terminal
+                .confirm(&facts, "Is that the key that `keystead whoami` shows on the other machine?");
             ensure!(
                 is_ours.await?,
                 "the certificate was not kept; if someone else answered first, join again"

@@ -5,14 +5,15 @@ use std::collections::BTreeSet;
 use anyhow::{Context as _, Result, bail, ensure};
 use futures_util::TryStreamExt;
 use keystead_sdk::{
-    Capabilities, Entry, ErrorKind, Homeserver, PublicKey, SecretText, ServerUrl, Storage, StoragePath,
-    protocol::text,
-    signer::{Account, SignerError},
+    Capabilities, Entry, ErrorKind, Homeserver, PublicKey, SecretText, ServerUrl, Session, Storage,
+    StoragePath,
+    protocol::{api::AccountUpdate, text},
+    signer::{Account, Authenticator, SignerError},
 };
 
-use super::archive::all_files;
+use super::archive::{all_files, confirm_listing};
 use crate::{
-    context::{Context, signed_in},
+    context::{Context, manage, signed_in},
     transfer::{self, Done, Tally, patiently, same_tag, stored_tag},
 };
 
@@ -132,10 +133,13 @@ impl Move {
         let was_at_pubky = user.authenticator.is_at_pubky().await?;
         let mut moved = user.authenticator.clone();
         moved.sign_up(new.clone(), self.admission.invite()).await?;
+        if !was_at_pubky {
+            carry_settings(&user.authenticator, &moved).await?;
+        }
         let source = user.authenticator.sign_in("/:r".parse()?).await?;
         let copy = async {
             let destination = moved.sign_in(Capabilities::root()).await?;
-            signed_in(&destination, self.copy_all(&source.storage(), &destination.storage())).await
+            signed_in(&destination, self.copy_all(&source, &destination.storage())).await
         };
         signed_in(&source, copy).await.with_context(|| format!("the account is still at {}", old.url))?;
         context.settle(&user, &moved).await?;
@@ -157,11 +161,13 @@ impl Move {
         Ok(())
     }
 
-    async fn copy_all(&self, source: &Storage, destination: &Storage) -> Result<()> {
+    async fn copy_all(&self, session: &Session, destination: &Storage) -> Result<()> {
+        let source = &session.storage();
         // Files that only an earlier pass saw were deleted meanwhile, and must not come back to life.
         let mut seen: BTreeSet<StoragePath> = BTreeSet::new();
         for pass in 0..MAX_PASSES {
             let files: Vec<Entry> = all_files(source).try_collect().await?;
+            confirm_listing(session).await?;
             let present: BTreeSet<&StoragePath> = files.iter().map(|file| &file.path).collect();
             let mut theirs = all_files(destination);
             while let Some(Entry { path, .. }) = theirs.try_next().await? {
@@ -184,6 +190,21 @@ impl Move {
         }
         bail!("files keep changing; stop or revoke the app that writes them, and run this again")
     }
+}
+
+/// An account that refused v0 tokens must not take them again just because it moved.
+async fn carry_settings(old: &Authenticator, new: &Authenticator) -> Result<()> {
+    if !manage(old, Capabilities::default(), async |it| it.account().await).await?.refuse_v0_tokens {
+        return Ok(());
+    }
+    if new.is_at_pubky().await? {
+        say!("WARNING: your account refuses v0 tokens, but a Pubky homeserver always accepts them.");
+        return Ok(());
+    }
+    let mut update = AccountUpdate::new();
+    update.refuse_v0_tokens = Some(true);
+    manage(new, Capabilities::default(), async |it| it.update_account(&update).await).await?;
+    Ok(())
 }
 
 /// Copies `file` unless it is there, and checks the hash of what the destination stored.

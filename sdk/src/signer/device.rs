@@ -9,12 +9,13 @@ use keystead_protocol::{
     random,
 };
 
-use super::{Authenticator, error::Result};
+use super::{Authenticator, error::Result, signup::check_claim};
 use crate::{
     Client, Error, ErrorKind,
     ask::Ask,
-    guard::Guard,
+    guard::Reach,
     http::{Method, Server},
+    retry::retry,
 };
 
 /// A machine's request to become one of a user's devices.
@@ -63,7 +64,7 @@ impl DeviceJoin {
         keep: impl AsyncFnOnce(JoinedDevice) -> Result<T, E>,
     ) -> Result<T, E> {
         let sealed = self.0.receive(|| {}).await?;
-        let opened = self.open(&sealed);
+        let opened = self.open(&sealed).await;
         if opened.is_err() {
             self.0.finish(&sealed, &opened).await;
         }
@@ -72,15 +73,21 @@ impl DeviceJoin {
         kept
     }
 
-    fn open(&self, sealed: &[u8]) -> Result<JoinedDevice, Error> {
+    async fn open(&self, sealed: &[u8]) -> Result<JoinedDevice, Error> {
         let Self(ask) = self;
         let Verdict::Certified(certificate) = ask.open(sealed)?.verdict else {
             return Err(Error::invalid_reply("the answer holds no device certificate"));
         };
-        let home = &certificate.verify_answers(&ask.request, ask.client.now())?.homeserver.url;
-        if home.join("/inbox") != *ask.request.relay.as_url() {
-            Guard::admit(home.as_url(), ask.client.widen(ask.reach()))?;
+        let home = &certificate.verify_answers(&ask.request, ask.client.now())?.homeserver;
+        // From now on this URL is trusted as the device's own, though whoever answered chose it.
+        let reach =
+            if home.url.join("/inbox") == *ask.request.relay.as_url() { Reach::Chosen } else { ask.reach() };
+        let server = ask.client.server(&home.url, reach);
+        let info = retry(3, || server.info()).await?;
+        if info.public_key.is_none() {
+            return Err(Error::invalid_reply(format!("{} is not a Keystead homeserver", home.url)));
         }
+        check_claim(info, home, ask.client.now())?;
         Ok(JoinedDevice { key: ask.key.clone(), certificate })
     }
 }

@@ -103,7 +103,7 @@ impl Authenticator {
 
 /// Any host can claim an honest homeserver's key, pass tokens on to it and keep the sessions. So the
 /// key's holder must call that URL its own.
-fn check_claim(info: &ServerInfo, home: &Homeserver, now: Timestamp) -> Result<(), Error> {
+pub(super) fn check_claim(info: &ServerInfo, home: &Homeserver, now: Timestamp) -> Result<(), Error> {
     let Homeserver { key, url } = home;
     let fault = match (info.public_key, &info.location) {
         (Some(told), _) if told != *key => format!("{url} does not have the key {key}"),

@@ -53,7 +53,7 @@ async fn a_pasted_link_cannot_bring_its_own_yes() {
     let world = World::new();
     let app = world.notes();
     let terminal = Terminal::run(&world.user.command(&["approve"]));
-    terminal.answer("Paste the link", &format!("{}\ny\n", app.link()));
+    terminal.answer("Paste the link", &format!("{}\n{}", app.link(), "y\n".repeat(3000)));
     terminal.answer(QUESTION, "\n");
     assert_eq!(app.wait().await.unwrap_err().kind(), ErrorKind::Denied);
 }

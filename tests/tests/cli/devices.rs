@@ -7,7 +7,7 @@ use keystead_sdk::{
     Client, ErrorKind, PubkyLink,
     signer::{self, DeviceJoin, SignerError},
 };
-use keystead_tests::{Authenticator, Process};
+use keystead_tests::{Authenticator, Fault, Process, Proxy};
 
 use crate::{
     consent::Asker,
@@ -158,4 +158,17 @@ async fn a_device_whose_certificate_has_ended_signs_nothing() {
     let app = later.sign_in(world.server.inbox_url(), "notes.example", NOTES).start().unwrap();
     assert!(matches!(laptop.review(app.link()).await, Err(SignerError::DeviceExpired(_))));
     assert!(matches!(laptop.sign_in(NOTES.parse().unwrap()).await, Err(SignerError::DeviceExpired(_))));
+}
+
+#[test]
+fn a_certificate_is_kept_only_if_its_homeserver_has_the_key_that_it_names() {
+    let world = World::new();
+    let proxy = Proxy::to(&world.server.url());
+    let root = Authenticator::signed_up(&proxy.url());
+    let info = format!(r#"{{"features":["keystead-v1"],"public_key":"{}"}}"#, root.key());
+    proxy.inject("GET /info", Fault::Answer(200, info), usize::MAX);
+    let (machine, mut process, link) = joining(&world, &[]);
+    let _approving = root.spawn(&["approve", &link, "--yes", "--device"]);
+    says(&process.wait().failed(), &["does not have the key"]);
+    assert!(machine.column(&["identities"], "name").is_empty());
 }

@@ -110,7 +110,7 @@ async fn the_fetch_is_bounded_and_stays_on_its_origin() {
     }
     app.site.serve(MANIFEST_PATH, "301 Moved\nlocation: /moved.json", "");
     app.publish("/moved.json", "200 OK");
-    says(&app.prompt(), &["issued by"]);
+    says(&app.prompt(), &["issued by", "already holds"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -134,5 +134,5 @@ async fn a_manifest_is_cached_if_its_site_allows_and_fetched_again_for_a_new_key
     says(&app.world.user.approve(&app.ask(NOTES, &app.key), &[]).failed(), &["does not list"]);
     app.manifest.keys[0].key = app.key.public_key();
     app.publish(MANIFEST_PATH, "200 OK");
-    says(&app.prompt(), &["issued by"]);
+    says(&app.prompt(), &["issued by", "already holds"]);
 }

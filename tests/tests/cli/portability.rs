@@ -126,3 +126,27 @@ async fn deleting_the_account_takes_its_typed_key() {
     assert_eq!(fetch(&format!("{}/storage/{key}/pub/a", world.server.url()), None).await.0, 404);
     assert!(app.check().await.is_err() && user.json(&["whoami"])["homeserver"].is_null());
 }
+
+#[test]
+fn a_move_keeps_refusing_v0_tokens() {
+    let (World { user, server: _old }, new) = (World::new(), Server::homeserver());
+    user.run(&["account", "refuse-v0"]).ok();
+    user.run(&["move", &new.url()]).ok();
+    assert_eq!(user.json(&["account", "show"])["refuse_v0_tokens"], true);
+}
+
+/// A hard link stands in for a disk that folds case.
+#[test]
+fn two_names_never_land_on_one_local_file() {
+    let (World { user, server: _server }, folder) = (World::new(), tempfile::tempdir().unwrap());
+    let (out, first) = (folder.path().to_str().unwrap(), folder.path().join("pub/a"));
+    user.write("/pub/a", "first");
+    user.run(&["export", out]).ok();
+    user.write("/pub/b", "second");
+    fs::hard_link(&first, folder.path().join("pub/b")).unwrap();
+    says(
+        &user.run(&["export", out, "--overwrite"]).failed(),
+        &["not copied: /pub/b", "another of your files"],
+    );
+    assert_eq!(fs::read_to_string(first).unwrap(), "first");
+}

@@ -1,7 +1,7 @@
 //! Machine tokens, service JWTs, tickets and shared folders.
 
 use keystead_protocol::text::from_base64url;
-use keystead_tests::{Authenticator, Server};
+use keystead_tests::{Authenticator, Fault, Proxy, Server};
 use serde_json::Value;
 
 use crate::support::{NOTES, User, World, fetch, says, talk, waiting};
@@ -111,4 +111,18 @@ async fn the_prompt_shows_services_and_shared_folders_and_both_can_be_withheld()
             [session.service_token("search.example").await.is_ok(), session.visit(&home, key).await.is_ok()];
         assert_eq!((shown, given), ([is_given; 3], [is_given; 2]), "{prompt}");
     }
+}
+
+#[test]
+fn a_token_that_would_steer_the_terminal_is_not_printed() {
+    let server = Server::homeserver();
+    let proxy = Proxy::to(&server.url());
+    let user = Authenticator::signed_up(&proxy.url());
+    proxy.inject(
+        "POST /v1/service-tokens",
+        Fault::Answer(200, r#"{"token":"a\u001b[2J","expires_at":1}"#.into()),
+        1,
+    );
+    let printed = user.run(&["token", "service", "search.example"]).failed();
+    assert!(printed.contains("not plain text") && !printed.contains('\x1b'), "{printed}");
 }
