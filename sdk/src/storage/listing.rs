@@ -118,8 +118,15 @@ impl Query {
             .query_some("reverse", self.reverse.then_some(true))
             .query_some("cursor", self.after.as_ref().map(|after| format!("{prefix}{after}")));
         let reply = match self.storage.send(call, &self.folder, Action::Read).await {
-            // Pubky's way of saying that nothing is below the folder.
+            // Pubky's way of saying that nothing is below the folder. From ours, it is a proxy's fault.
             Err(error) if error.kind() == ErrorKind::NotFound && error.code().is_none() => {
+                if self.storage.is_native().await? {
+                    return Err(error);
+                }
+                // A proxy that has lost the homeserver says the same, but then also of the session.
+                if let super::Access::Session(session) = &self.storage.access {
+                    session.check().await?;
+                }
                 return Ok((Vec::new(), false));
             }
             reply => reply?,

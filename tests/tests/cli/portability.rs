@@ -128,9 +128,16 @@ async fn deleting_the_account_takes_its_typed_key() {
 }
 
 #[test]
-fn a_move_keeps_refusing_v0_tokens() {
-    let (World { user, server: _old }, new) = (World::new(), Server::homeserver());
+fn a_proxys_404_is_not_an_empty_account_and_a_move_keeps_refusing_v0_tokens() {
+    let (old, new, folder) = (Server::homeserver(), Server::homeserver(), tempfile::tempdir().unwrap());
+    let proxy = Proxy::to(&old.url());
+    let user = Authenticator::signed_up(&proxy.url());
+    user.write("/pub/a", "public");
     user.run(&["account", "refuse-v0"]).ok();
+    proxy.inject("GET /storage/", Fault::Answer(404, "no such upstream".into()), usize::MAX);
+    says(&user.run(&["export", folder.path().to_str().unwrap()]).failed(), &["404"]);
+    says(&user.run(&["move", &new.url()]).failed(), &["404", "still at"]);
+    proxy.heal();
     user.run(&["move", &new.url()]).ok();
     assert_eq!(user.json(&["account", "show"])["refuse_v0_tokens"], true);
 }

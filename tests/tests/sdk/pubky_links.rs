@@ -114,8 +114,12 @@ async fn pubkys_plain_replies_are_understood() {
     );
     answer("GET /storage", 200, "");
     assert_eq!(paths(storage.list("/pub/notes/")).await, all);
+    answer("GET /info", 200, r#"{"features":["path-addressed-storage"]}"#);
     answer("GET /storage", 404, "Directory Not Found");
     assert!(paths(storage.list("/pub/notes/")).await.is_empty());
+    answer("GET /storage", 404, "no such upstream");
+    answer("GET /auth/grant/session", 404, "no such upstream");
+    fails(storage.list("/pub/notes/").next().await.unwrap(), ErrorKind::NotFound);
     answer("PUT", 201, "");
     assert_eq!(storage.put("/pub/notes/a", "a").await.unwrap(), Digest::of(b"a").etag());
     answer("PUT", 403, "Forbidden");
