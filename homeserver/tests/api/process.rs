@@ -126,3 +126,30 @@ async fn sigterm_closes_streams_and_long_polls_and_exits_zero() {
     assert!(stream.next().await.is_none());
     assert!(server.child.wait().unwrap().success());
 }
+
+#[tokio::test]
+async fn a_stranger_s_writes_never_reach_the_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut server = Process::start(folder.path());
+    let user = server.first_user().await;
+    let stranger = server.site.with_bearer("guess").always_header("pubky-host", &user.key.to_string());
+    // Even a commit that changes no row rewrites the file's header.
+    let database = || std::fs::read(folder.path().join("homeserver.redb")).unwrap();
+    let before = database();
+    for (method, path) in [
+        ("PUT", "/pub/a"),
+        ("DELETE", "/pub/a"),
+        ("DELETE", "/pub/"),
+        ("LOCK", "/pub/a"),
+        ("UNLOCK", "/pub/a"),
+    ] {
+        stranger.call(method, &user.at(path)).query("recursive", true).expect(401).await;
+    }
+    crate::folders::transfer(&stranger, "copy", &user, "/pub/a/", "/pub/b/", true).expect(401).await;
+    for (route, status) in
+        [("/v1/session", 401), ("/v1/account", 401), ("/session", 200), ("/auth/grant/session", 200)]
+    {
+        stranger.delete(route).expect(status).await;
+    }
+    assert!(database() == before);
+}
