@@ -137,8 +137,8 @@ fn load(path: &Path, command: &Command) -> Result<Vec<Entry>, String> {
     })
 }
 
-/// Reads UTF-8 or UTF-16 with any line ends. What is neither becomes U+FFFD.
-pub(crate) fn decode(bytes: &[u8]) -> String {
+/// Reads a file that people edit: UTF-8 or UTF-16, with any line ends. What is neither becomes U+FFFD.
+pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks::<2>();
         let units: Vec<u16> = pairs.iter().copied().map(unit).chain(odd.first().map(|_| 0xfffd)).collect();

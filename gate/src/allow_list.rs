@@ -67,8 +67,7 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 /// The keys, and the numbers of the lines that make no sense.
 pub(crate) fn parse(bytes: &[u8]) -> (HashSet<PublicKey>, Vec<usize>) {
     let (mut keys, mut bad_lines) = (HashSet::new(), Vec::new());
-    let file = String::from_utf8_lossy(bytes).replace("\r\n", "\n");
-    for (line, number) in file.split(['\n', '\r']).zip(1..) {
+    for (line, number) in keystead_edge::config::decode(bytes).lines().zip(1..) {
         let entry = text::trim(line.split('#').next().unwrap_or_default());
         let mut words = entry.split_whitespace().map(str::parse::<PublicKey>);
         match words.next() {
@@ -89,6 +88,8 @@ mod tests {
         let [a, b, c, d] = [1, 2, 3, 4].map(|byte| PublicKey::from_bytes([byte; 32]));
         let upper = b.to_string().to_uppercase();
         let file = format!("\u{feff}{a}\r\n\r\n  # {d}\r\n\t{upper}  Bob B. # left?\rpubky{c}#x\n# caf");
+        let utf16: Vec<u8> = file.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(parse(&utf16), ([a, b, c].into(), vec![]));
         let file = [file.as_bytes(), b"\xe9"].concat();
         assert_eq!(parse(&file), ([a, b, c].into(), vec![]));
     }
