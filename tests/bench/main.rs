@@ -86,6 +86,8 @@ impl Options {
 async fn main() -> Result<()> {
     let options = Options::parse();
     let mut report = Report::new(system::prepare()?, &options);
+    eprintln!("building the servers");
+    keystead_tests::build_only_servers();
     let peers = if options.alone { Peers::default() } else { Peers::install(&options.peers) };
     let outcome = run(&options, &peers, &mut report).await;
     println!("{}", report.markdown());

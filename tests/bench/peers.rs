@@ -34,7 +34,7 @@ impl Peers {
             let program = folder.join("bin").join(name);
             if !program.is_file() {
                 let mut cargo = Command::new(env!("CARGO"));
-                cargo.args(["install", name, "--version", version, "--root"]).arg(folder);
+                cargo.args(["install", name, "--version", version, "--locked", "--root"]).arg(folder);
                 if !cargo.status().is_ok_and(|status| status.success()) {
                     eprintln!("could not install {name}, so it is left out");
                     return None;

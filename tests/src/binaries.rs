@@ -5,7 +5,7 @@ use std::{
     env,
     path::{Path, PathBuf},
     process::{Command, Stdio},
-    sync::LazyLock,
+    sync::OnceLock,
 };
 
 use serde_json::Value;
@@ -13,7 +13,26 @@ use serde_json::Value;
 /// Names a folder of binaries, with examples in `examples/`, to test instead of building them.
 const PREBUILT: &str = "KEYSTEAD_TEST_BINS";
 
-static BUILT: LazyLock<Result<HashMap<String, PathBuf>, String>> = LazyLock::new(build);
+/// With the examples selected, features resolve as for `cargo test --workspace`, so little is left to build.
+const EVERYTHING: &[&str] = &["--workspace", "--bins", "--examples"];
+
+/// With this package selected, features resolve as they did for the benchmark, so only linking is left.
+const SERVERS: &[&str] = &[
+    "--package=keystead-tests",
+    "--package=keystead-homeserver",
+    "--package=keystead-relay",
+    "--bin=keystead-homeserver",
+    "--bin=keystead-relay",
+];
+
+static BUILT: OnceLock<Result<HashMap<String, PathBuf>, String>> = OnceLock::new();
+
+/// Builds the homeserver and the relay now. From then on [`binary`] knows only those two.
+pub fn build_only_servers() {
+    if env::var_os(PREBUILT).is_none() {
+        built(SERVERS);
+    }
+}
 
 /// The path of the binary or example called `name`.
 pub fn binary(name: &str) -> PathBuf {
@@ -22,7 +41,7 @@ pub fn binary(name: &str) -> PathBuf {
             let file = format!("{name}{}", env::consts::EXE_SUFFIX);
             [folder.join(&file), folder.join("examples").join(&file)].into_iter().find(|path| path.is_file())
         }
-        None => BUILT.as_ref().unwrap_or_else(|log| panic!("the build failed:\n{log}")).get(name).cloned(),
+        None => built(EVERYTHING).get(name).cloned(),
     };
     found.unwrap_or_else(|| panic!("there is no binary or example called {name}"))
 }
@@ -38,12 +57,16 @@ pub fn command(name: &str) -> Command {
     command
 }
 
-/// With the examples selected, features resolve as for `cargo test --workspace`, so little is left to build.
-fn build() -> Result<HashMap<String, PathBuf>, String> {
+fn built(selection: &[&str]) -> &'static HashMap<String, PathBuf> {
+    BUILT.get_or_init(|| build(selection)).as_ref().unwrap_or_else(|log| panic!("the build failed:\n{log}"))
+}
+
+fn build(selection: &[&str]) -> Result<HashMap<String, PathBuf>, String> {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--workspace", "--bins", "--examples", "--message-format=json-render-diagnostics"]);
+    cargo.args(["build", "--message-format=json-render-diagnostics"]).args(selection);
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
-    cargo.args(cfg!(feature = "cluster").then_some("--all-features"));
+    let features = if selection == SERVERS { "--features=keystead-tests/cluster" } else { "--all-features" };
+    cargo.args(cfg!(feature = "cluster").then_some(features));
     cargo.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..")).stdin(Stdio::null());
     // Cargo sets these for a test. Some build scripts watch them, and would run again and again.
     remove_variables(&mut cargo, |name| {

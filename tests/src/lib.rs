@@ -14,7 +14,7 @@ mod proxy;
 mod servers;
 
 pub use authenticator::{Authenticator, PASSPHRASE};
-pub use binaries::{binary, command};
+pub use binaries::{binary, build_only_servers, command};
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
 pub use nginx::{Nginx, system_tool};
