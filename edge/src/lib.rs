@@ -18,6 +18,8 @@
 mod address;
 mod body;
 mod clock;
+// How our own binaries read their settings. It is not a stable API.
+#[doc(hidden)]
 pub mod config;
 mod connection;
 mod cors;

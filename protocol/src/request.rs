@@ -68,11 +68,19 @@ pub enum RequestKind {
 
 /// A homeserver that an app suggests to a user who has none.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct SignupOffer {
     /// Its URL.
     pub homeserver: ServerUrl,
     /// An invite to it.
     pub invite: Option<SecretText>,
+}
+
+impl SignupOffer {
+    /// An offer of `homeserver`.
+    pub fn new(homeserver: ServerUrl, invite: Option<SecretText>) -> Self {
+        Self { homeserver, invite }
+    }
 }
 
 /// Capabilities in another user's storage.

@@ -14,6 +14,7 @@ use crate::{
 };
 
 /// An app's signing key. It belongs on the app's server, never in a page or a program that users hold.
+/// Give each domain a key of its own: a key vouches for every domain whose manifest lists it.
 ///
 /// Prompts say "issued by" the app's domain once that serves the [manifest](Self::manifest) as JSON at
 /// `/.well-known/keystead.json`, and sign-ins are [signed](crate::SignInBuilder::start_signed).

@@ -65,6 +65,7 @@ pub enum Form {
 
 /// A homeserver to open an account at.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct SignupTarget {
     /// Its key.
     pub homeserver: PublicKey,
@@ -156,6 +157,11 @@ fn secret_parameter(secret: &Secret) -> (&'static str, String) {
 }
 
 impl SignupTarget {
+    /// Names the homeserver with the key `homeserver`.
+    pub fn new(homeserver: PublicKey, code: Option<SecretText>) -> Self {
+        Self { homeserver, code }
+    }
+
     fn parse(query: &Query) -> Result<Self, ParseError> {
         Ok(Self { homeserver: query.required("hs")?, code: query.text("st").map(SecretText::new) })
     }

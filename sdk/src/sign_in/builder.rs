@@ -92,7 +92,7 @@ impl SignInBuilder {
     pub fn offer_signup(self, url: impl Display, invite: Option<&str>) -> Self {
         self.with(|request| {
             let invite = invite.map(text::trim).filter(|invite| !invite.is_empty()).map(SecretText::new);
-            request.signup_offer = Some(SignupOffer { homeserver: url.to_string().parse()?, invite });
+            request.signup_offer = Some(SignupOffer::new(url.to_string().parse()?, invite));
             Ok(())
         })
     }

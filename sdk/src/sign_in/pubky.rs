@@ -94,7 +94,7 @@ fn signup_target(offer: SignupOffer, named: Option<&Homeserver>) -> Result<Signu
     let homeserver = key.or(key_host(offer.homeserver.as_url())).ok_or_else(|| {
         Error::invalid_input("a Pubky link can offer only the named homeserver, or one given as https://KEY")
     })?;
-    Ok(SignupTarget { homeserver, code: offer.invite })
+    Ok(SignupTarget::new(homeserver, offer.invite))
 }
 
 impl PubkyAsk {

@@ -115,7 +115,7 @@ async fn with_discovery_a_key_or_a_link_names_the_homeserver_and_signing_up_publ
     let mut server = Server::homeserver_with(&["--testnet", "--testnet-ports", "free"]);
     let pkarr = server.process().line_with("pkarr relay on").rsplit(' ').next().unwrap().to_owned();
     let homeserver = Client::new().homeserver(server.url()).await.unwrap().key;
-    let target = SignupTarget { homeserver, code: None };
+    let target = SignupTarget::new(homeserver, None);
     let mut request = AuthRequest::new(
         NOTES.parse().unwrap(),
         server.inbox_url().parse().unwrap(),
