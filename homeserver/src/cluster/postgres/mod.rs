@@ -8,6 +8,7 @@ mod ahead;
 mod batch;
 mod cache;
 mod database;
+mod flights;
 mod setup;
 mod snapshot;
 mod transaction;

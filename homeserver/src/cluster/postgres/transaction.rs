@@ -14,6 +14,7 @@ use super::{
     ahead::{Ahead, Rows, WINDOW_ROWS},
     cache::{Commit, Pass, Position, Progress, tag},
     database::Lease,
+    flights::Flights,
 };
 use crate::store::{Span, StoreError, Table, Topic, Visit};
 
@@ -34,6 +35,9 @@ const LAST_PAGE: usize = 512;
 /// By full key; `None` deletes.
 pub(super) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
+/// A scan's statement, its bounds and its limit.
+type PageQuery = (&'static str, Vec<u8>, Vec<u8>, usize);
+
 pub(super) fn full_key(table: Table, key: &[u8]) -> Vec<u8> {
     [table.name().as_bytes(), b"/", key].concat()
 }
@@ -45,6 +49,8 @@ pub(super) struct Transaction {
     pub(super) position: Position,
     pass: Option<Pass>,
     ahead: Mutex<Ahead>,
+    /// Readers of a snapshot who want the same page at the same time share one query.
+    pages: Flights<PageQuery, Result<Arc<Rows>, StoreError>>,
     /// The first failure. It fails the whole operation, so that no rule can mistake it for a missing row.
     failure: OnceLock<StoreError>,
 }
@@ -79,6 +85,7 @@ impl Transaction {
             position,
             pass,
             ahead: Mutex::default(),
+            pages: Flights::new(),
             failure: OnceLock::new(),
         })
     }
@@ -137,7 +144,7 @@ impl Transaction {
         let end =
             rows.get(WINDOW_ROWS - 1).map_or_else(|| table_end(table), |(last, _)| successor(last.clone()));
         let mut ahead = self.ahead();
-        ahead.add(low.to_vec(), end, rows);
+        ahead.add(low.to_vec(), end, Arc::unwrap_or_clone(rows));
         Ok(ahead.find(table, low, high, limit))
     }
 
@@ -145,9 +152,18 @@ impl Transaction {
         self.ahead.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn page(&self, scan: &str, low: &[u8], high: &[u8], limit: usize) -> Result<Rows, StoreError> {
-        let rows = self.query(scan, &[&low, &high, &(limit as i64)])?;
-        rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+    fn page(
+        &self,
+        scan: &'static str,
+        low: &[u8],
+        high: &[u8],
+        limit: usize,
+    ) -> Result<Arc<Rows>, StoreError> {
+        self.pages.join((scan, low.to_vec(), high.to_vec(), limit), || {
+            let rows = self.query(scan, &[&low, &high, &(limit as i64)])?;
+            let rows = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
+            rows.collect::<Result<Rows, StoreError>>().map(Arc::new)
+        })
     }
 
     /// Scans the stored rows with `unsent` laid over them.
@@ -167,7 +183,10 @@ impl Transaction {
                 false => self.read_ahead(table, &low, &high, page_size)?,
             };
             let scan = if span.reverse { SCAN_DOWN } else { SCAN_UP };
-            let rows = known.map_or_else(|| self.page(scan, &low, &high, page_size), Ok)?;
+            let rows = match known {
+                Some(rows) => Arc::new(rows),
+                None => self.page(scan, &low, &high, page_size)?,
+            };
             // A full page answers only for the keys up to its last row.
             let covered = match (rows.get(page_size - 1), span.reverse) {
                 (None, _) => std::mem::replace(&mut low, high.clone())..high.clone(),
