@@ -4,12 +4,14 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::thread;
 
 use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
 use keystead_edge::{Clock, Edge, EdgeSettings, Problem, Redis, SecretUrl, config};
 use keystead_relay::{Relay, RelaySettings};
+use tokio::runtime::{Builder, Runtime};
 
 /// Carries sign-in answers from authenticators to apps, through short-lived inboxes.
 #[derive(clap::Parser)]
@@ -48,15 +50,22 @@ struct Options {
     edge: EdgeSettings,
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    match run(config::parse()).await {
+fn main() -> ExitCode {
+    let options = config::parse();
+    match runtime().map_err(Into::into).and_then(|runtime| runtime.block_on(run(options))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+/// Leaves one core to the store's writer and the proxy in front. A request is so little work that a
+/// worker which must share its core costs more in wake-ups than it adds.
+fn runtime() -> io::Result<Runtime> {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    Builder::new_multi_thread().worker_threads((cores - 1).max(1)).enable_all().build()
 }
 
 async fn run(options: Options) -> anyhow::Result<()> {
