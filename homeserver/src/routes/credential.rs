@@ -9,7 +9,7 @@ use axum::{
 use keystead_edge::Problem;
 use keystead_protocol::{Digest, GrantId, PublicKey, StoragePath, api::TicketKind, text};
 
-use super::{Reply, extract::Query, throttle::Meter};
+use super::{Reply, bearer::session_key, extract::Query, throttle::Meter};
 use crate::{
     app::App,
     error::{Error, Result},
@@ -31,7 +31,7 @@ pub(crate) fn bearer(headers: &HeaderMap) -> Credential {
         .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
     match value {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
-            Credential::default().and(digest(token), Channel::Bearer)
+            Credential::default().and(session_key(text::trim(token)), Channel::Bearer)
         }
         _ => Credential::default(),
     }

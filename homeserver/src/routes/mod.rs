@@ -1,6 +1,7 @@
 //! HTTP: each route parses its request, hands one operation to the store, and writes the reply.
 
 mod account;
+pub(crate) mod bearer;
 pub(crate) mod bulk;
 pub(crate) mod conditions;
 pub(crate) mod credential;

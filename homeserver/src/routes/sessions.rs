@@ -3,14 +3,14 @@
 use axum::{Extension, http::StatusCode};
 use keystead_edge::ClientAddress;
 use keystead_protocol::{
-    Homeserver, Operation, Proof, Receipt, Secret, SecretText, Signed,
+    Homeserver, Operation, Proof, Receipt, SecretText, Signed,
     api::{
         ExchangeRequest, RenewRequest, SessionInfo, SessionReply, SignupPolicy, SignupRequest, VisitRequest,
     },
     text,
 };
 
-use super::{Reply, State, credential::Bearer, extract::Json};
+use super::{Reply, State, bearer::new_bearer, credential::Bearer, extract::Json};
 use crate::{
     app::App,
     error::{Error, Result},
@@ -21,7 +21,7 @@ use crate::{
         members,
         sessions::{self, NewSession, Opened},
     },
-    store::{Tx, records::Channel},
+    store::Tx,
 };
 
 pub(super) async fn sign_up(
@@ -70,19 +70,12 @@ pub(super) async fn visit(app: State, Json(body): Json<VisitRequest>) -> Reply<J
         .await
 }
 
-/// A fresh bearer, and what the store may know of it.
-pub(crate) fn new_bearer() -> (SecretText, NewSession) {
-    let bearer = Secret::generate().to_text();
-    let session = NewSession { secret: bearer.digest(), channel: Channel::Bearer };
-    (bearer, session)
-}
-
 async fn open(
     app: &App,
     proof: &Signed<Proof>,
     operation: impl FnOnce(&mut Tx<'_>, NewSession) -> Result<Opened> + Send + 'static,
 ) -> Reply<Json<SessionReply>> {
-    let (bearer, session) = new_bearer();
+    let (bearer, session) = new_bearer(app.store.exact_time());
     let Opened { grant, at, expires_at } = app.store.write(move |tx| operation(tx, session)).await?;
     let receipt = Receipt {
         proof: proof.digest(),

@@ -1,4 +1,4 @@
-//! An account's recent history: a ring of fixed size.
+//! An account's recent history: a ring of bounded size.
 
 use keystead_protocol::{
     PublicKey,
@@ -10,6 +10,12 @@ use crate::{
     error::Result,
     store::{Tx, key, records::ActivityRecord},
 };
+
+/// The latest rows, which are always there.
+const ROWS_KEPT: u64 = 500;
+
+/// Older ones go this many at a time, so that most sign-ins write one page of the ring and not two.
+const ROWS_DROPPED: u64 = 25;
 
 /// Adds a row, with the details that `fill` gives it.
 pub(crate) fn record(
@@ -34,13 +40,11 @@ pub(crate) fn record(
         account.next_activity += 1;
         account.next_activity - 1
     })?;
-    if let Some(oldest) = number.checked_sub(ROWS_KEPT) {
-        tx.delete::<ActivityRecord>(key_of(oldest));
+    if let Some(end) = number.checked_sub(ROWS_KEPT).filter(|end| end % ROWS_DROPPED == 0) {
+        (end.saturating_sub(ROWS_DROPPED)..end).for_each(|old| tx.delete::<ActivityRecord>(key_of(old)));
     }
     tx.put(key_of(number), &row)
 }
-
-const ROWS_KEPT: u64 = 500;
 
 pub(crate) fn list(tx: &Tx<'_>, manager: &Manager, paging: &Paging) -> Result<Page<Activity>> {
     page(tx, manager.owner(), paging, true, |_, row: ActivityRecord| {

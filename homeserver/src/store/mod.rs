@@ -16,9 +16,12 @@ mod tx;
 mod watch;
 mod writer;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
 };
 
 use keystead_edge::Clock;
@@ -117,6 +120,11 @@ impl Store {
 
     pub(crate) fn now(&self) -> Timestamp {
         self.shared.now()
+    }
+
+    /// Since 1970, finer than [`Self::now`].
+    pub(crate) fn exact_time(&self) -> Duration {
+        self.shared.clock.now()
     }
 
     /// False from a failed commit until [`Self::probe`] succeeds, and while the back end is out of reach.

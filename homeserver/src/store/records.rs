@@ -146,7 +146,7 @@ pub(crate) struct Revocation {
     pub(crate) client_key: Option<PublicKey>,
 }
 
-/// By the hash of its secret.
+/// By the hash of its secret. For a bearer, the first four characters replace the first four bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Session {
     pub(crate) owner: PublicKey,

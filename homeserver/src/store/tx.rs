@@ -36,7 +36,8 @@ pub(crate) struct Tx<'a> {
 
 #[derive(Default)]
 pub(super) struct Effects {
-    pub(super) rows: [BTreeMap<Vec<u8>, Option<Vec<u8>>>; Table::ALL.len()],
+    /// By table. It is empty until the first change, so that a read does not pay for it.
+    pub(super) rows: Vec<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
     pub(super) topics: Vec<Topic>,
     pub(super) released: Vec<BlobId>,
 }
@@ -55,7 +56,7 @@ impl<'a> Tx<'a> {
     }
 
     pub(crate) fn get_bytes(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        match self.effects.rows[table as usize].get(key) {
+        match self.effects.rows.get(table as usize).and_then(|rows| rows.get(key)) {
             Some(changed) => Ok(changed.clone()),
             None => Ok(self.view.get(table, key)?),
         }
@@ -99,6 +100,7 @@ impl<'a> Tx<'a> {
     }
 
     pub(crate) fn set_bytes(&mut self, table: Table, key: impl Into<Vec<u8>>, value: Option<Vec<u8>>) {
+        self.effects.rows.resize_with(Table::ALL.len(), BTreeMap::new);
         self.effects.rows[table as usize].insert(key.into(), value);
     }
 

@@ -15,7 +15,7 @@ use crate::error::Result;
 const MAX_BATCH: usize = 1024;
 
 /// A batch takes no further operation after this long, so that slow ones cannot hold back every reply.
-const MAX_FILL: Duration = Duration::from_millis(50);
+pub(super) const MAX_FILL: Duration = Duration::from_millis(50);
 
 /// The longest that a batch waits for more operations, and how often it looks for them.
 const MAX_PATIENCE: Duration = Duration::from_millis(3);
@@ -90,15 +90,18 @@ fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Message>) {
             count += 1;
             Some(job)
         });
-        commit(&shared, &mut std::iter::once(first).chain(waiting.fuse()).take(MAX_BATCH));
-        // Clients that were just answered tend to write again at once. Waiting for them, for a part of
-        // what a sync takes, spares them a sync of their own. A lone writer never waits.
-        (expected, patience) = (count + inbox.len(), (filled.elapsed() / 3).min(MAX_PATIENCE));
+        let topics = commit(&shared, &mut std::iter::once(first).chain(waiting.fuse()).take(MAX_BATCH));
+        // Clients that have just written a file tend to write another at once. Waiting for them, for a part
+        // of what a sync takes, spares them a sync of their own. A lone writer never waits. Nor do sign-ins,
+        // whose signatures are best checked while the disk is busy.
+        expected = if topics.contains(&Topic::AllEvents) { count + inbox.len() } else { 0 };
+        patience = (filled.elapsed() / 3).min(MAX_PATIENCE);
     }
     shared.backend.close();
 }
 
-fn commit(shared: &Shared, jobs: &mut dyn Iterator<Item = Job>) {
+/// Returns the topics that the batch touched.
+fn commit(shared: &Shared, jobs: &mut dyn Iterator<Item = Job>) -> Vec<Topic> {
     let mut replies: Vec<Reply> = Vec::new();
     let (mut topics, mut released): (Vec<Topic>, Vec<BlobId>) = (Vec::new(), Vec::new());
     let mut fill = |batch: &mut dyn Batch| {
@@ -129,4 +132,5 @@ fn commit(shared: &Shared, jobs: &mut dyn Iterator<Item = Job>) {
     }
     shared.watchers.wake(&topics);
     replies.into_iter().for_each(|reply| reply(outcome.clone()));
+    topics
 }

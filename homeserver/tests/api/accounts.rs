@@ -138,9 +138,13 @@ async fn activity_tells_the_story_newest_first_and_is_bounded() {
     let story = ["settings_changed", "signed_out", "granted", "revoked", "granted", "managed", "signed_up"];
     assert_eq!(manager.column("/v1/activity", "kind").await, story);
 
-    race((0..510).map(|_| manager.post("/v1/tokens", json!({ "name": "ci", "capabilities": "/pub/:r" }))))
-        .await;
-    assert_eq!(manager.column("/v1/activity?limit=1000", "kind").await, ["granted"; 500]);
+    for (tokens, rows) in [(518, 525), (1, 501), (24, 525), (1, 501)] {
+        let terms = json!({ "name": "ci", "capabilities": "/pub/:r" });
+        race((0..tokens).map(|_| manager.post("/v1/tokens", terms.clone()))).await;
+        let kinds = manager.column("/v1/activity?limit=1000", "kind").await;
+        assert_eq!(kinds.len(), rows);
+        assert_eq!(kinds[..500], ["granted"; 500]);
+    }
 }
 
 #[tokio::test]

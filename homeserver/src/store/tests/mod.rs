@@ -3,6 +3,7 @@
 pub(super) mod disk;
 mod load;
 mod person;
+mod queue;
 
 use std::{path::Path, time::Duration};
 
