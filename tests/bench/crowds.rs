@@ -56,20 +56,25 @@ async fn count_events(mut stream: Response) -> Result<usize> {
     }
 }
 
-/// The slow uploads go to accounts that the load uses too.
+/// The slow uploads go to accounts that the load uses too. Each run gets a fresh server, since a write
+/// costs more as the tables grow.
 pub(crate) async fn trickle(options: &Options, report: &mut Report) -> Result<()> {
-    let server = Homeserver::keystead().await?;
-    let (target, users) = (&server.target, server.users(USERS).await?);
-    server.fill(users.iter().map(|user| (user, "/pub/a".to_owned()))).await?;
-    let reads = || Load::reads(users.iter().map(|user| user.public_get("/pub/a")).collect());
-    let loads: [(&str, &dyn Fn() -> Load); 2] = [("Reads", &reads), ("Writes", &|| Load::new_files(&users))];
-    for (name, load) in loads {
+    let reads: fn(&[User]) -> Load =
+        |users| Load::reads(users.iter().map(|user| user.public_get("/pub/a")).collect());
+    for (name, load) in [("Reads", reads), ("Writes", Load::new_files)] {
+        let run = async |slow: usize| {
+            let server = Homeserver::keystead().await?;
+            let users = server.users(USERS).await?;
+            server.fill(users.iter().map(|user| (user, "/pub/a".to_owned()))).await?;
+            let uploads = start_uploads(&server, &users[..slow], options.seconds).await?;
+            let name = format!("{name} beside {slow} uploads");
+            let sample = wrk::run(&server.target, &name, options.seconds, &load(&users)).await?;
+            uploads.join_all().await.into_iter().collect::<Result<()>>().map(|()| sample)
+        };
         let (mut alone, mut beside) = (Vec::new(), Vec::new());
         for _ in 0..options.runs {
-            alone.push(wrk::run(target, name, options.seconds, &load()).await?);
-            let (uploads, load) = (start_uploads(&server, &users[..10], options.seconds).await?, load());
-            beside.push(wrk::run(target, &format!("{name}, beside uploads"), options.seconds, &load).await?);
-            uploads.join_all().await.into_iter().collect::<Result<()>>()?;
+            alone.push(run(0).await?);
+            beside.push(run(10).await?);
         }
         let (alone, beside) = (Sample::median(alone), Sample::median(beside));
         let share = beside.per_second / alone.per_second;

@@ -100,7 +100,10 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
     for part in Part::value_variants().iter().filter(|part| options.wants(**part)) {
         match part {
             Part::Reads | Part::Writes => {}
-            Part::SignIn => sign_in::approval(report).await?,
+            Part::SignIn => {
+                sign_in::native_against_pubky(options, report).await?;
+                sign_in::approval(report).await?;
+            }
             Part::Relay => relay::posts(options, peers, report).await?,
             Part::Polls => relay::polls(options, peers, report).await?,
             Part::Streams => crowds::streams(options, report).await?,

@@ -12,7 +12,7 @@ use crate::{
     peers::{self, Peers},
     report::{Goals, Report, Side, median},
     target::{BODY_BYTES, HTTP, Target, expect, expect_status, filler},
-    wrk::{self, Load, head},
+    wrk::{self, Load, Series, head},
 };
 
 /// Posts go round this many inboxes, so that neither relay is ever full.
@@ -42,10 +42,14 @@ pub(crate) async fn posts(options: &Options, peers: &Peers, report: &mut Report)
         Ok(Load { status: 200, ..Load::writes(requests) })
     };
     for (name, on_disk) in [("Relay post, in memory", false), ("Relay post, on disk", true)] {
-        let peer = peers.relay.as_deref().map(|program| (Side::Peer, Some(program)));
-        for (side, program) in [(Side::Keystead, None)].into_iter().chain(peer) {
-            let sample = wrk::measure(options, &start(program, on_disk).await?, name, load).await?;
-            report.add_rate(name, Goals(3.0, None), side, sample);
+        let mut relays = vec![start(None, on_disk).await?];
+        if let Some(program) = &peers.relay {
+            relays.push(start(Some(program), on_disk).await?);
+        }
+        let mut all: Vec<Series<'_>> = relays.iter().map(|relay| Series::new(relay, name, load)).collect();
+        wrk::measure(options, &mut all).await?;
+        for (side, series) in [Side::Keystead, Side::Peer].into_iter().zip(all) {
+            report.add_rate(name, Goals(3.0, None), side, series.median());
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! Reads, writes and sign-ins, on each homeserver in turn.
+//! Reads, writes and sign-ins, on each homeserver.
 
 use anyhow::Result;
 
@@ -8,32 +8,58 @@ use crate::{
     postgres::Postgres,
     report::{Goals, Report, Side},
     sign_in,
-    target::{Homeserver, USERS},
-    wrk::{self, Load, head},
+    target::{Homeserver, USERS, User},
+    wrk::{self, Load, Series, head},
 };
 
+struct Contender {
+    side: Side,
+    server: Homeserver,
+    users: Vec<User>,
+}
+
+/// Makes a run's requests. Those that work only once are made in the number given.
+type Work = fn(&Contender, usize) -> Result<Load>;
+
+const WORKS: [(Part, &str, Goals, Work); 6] = [
+    (Part::Reads, "Public read", Goals(20.0, Some(3.0)), |at, _| {
+        Ok(Load::reads(at.users.iter().map(|user| user.public_get("/pub/a")).collect()))
+    }),
+    (Part::Reads, "Private read with a bearer", Goals(20.0, Some(3.0)), |at, _| {
+        let read = |user: &User| head("GET", &user.at("/priv/a"), &user.authorization(), 0);
+        Ok(Load::reads(at.users.iter().map(read).collect()))
+    }),
+    (Part::Reads, "Listing of 100 entries", Goals(10.0, Some(3.0)), |at, _| {
+        Ok(Load::reads(vec![at.users[0].public_get("/pub/list/")]))
+    }),
+    (Part::Writes, "Durable write, 32 users", Goals(20.0, Some(3.0)), |at, _| Ok(Load::new_files(&at.users))),
+    (Part::Writes, "Durable write, one user", Goals(20.0, Some(3.0)), |at, _| {
+        Ok(Load::new_files(&at.users[..1]))
+    }),
+    (Part::SignIn, "Sign-in (Pubky grant and proof)", Goals(6.0, None), |at, count| {
+        sign_in::pubky(&at.server, &at.users, count)
+    }),
+];
+
 pub(crate) async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()> {
-    if ![Part::Reads, Part::Writes, Part::SignIn].into_iter().any(|part| options.wants(part)) {
+    if !WORKS.iter().any(|(part, ..)| options.wants(*part)) {
         return Ok(());
     }
-    measure(options, Side::Keystead, &Homeserver::keystead().await?, report).await?;
     let with_node = cfg!(feature = "cluster");
-    if (with_node || peers.homeserver.is_some())
-        && let Some(postgres) = Postgres::start()?
-    {
-        if let Some(program) = &peers.homeserver {
-            measure(options, Side::Peer, &peers::homeserver(program, &postgres).await?, report).await?;
+    let postgres = if with_node || peers.homeserver.is_some() { Postgres::start()? } else { None };
+    let mut contenders = vec![Contender::new(Side::Keystead, Homeserver::keystead().await?).await?];
+    if let (Some(program), Some(postgres)) = (&peers.homeserver, &postgres) {
+        contenders.push(Contender::new(Side::Peer, peers::homeserver(program, postgres).await?).await?);
+    }
+    measure(options, contenders, report).await?;
+    // Afterwards, since PostgreSQL goes on writing its rows out and would slow the peer.
+    if let Some(postgres) = postgres.as_ref().filter(|_| with_node) {
+        let node = Homeserver::node(postgres).await?;
+        if options.wants(Part::Writes) {
+            let size = file_size(&node, postgres).await?;
+            report.add_note(format!("On PostgreSQL a 1 KiB file takes {size:.1} KiB."));
         }
-        if with_node {
-            let node = Homeserver::node(&postgres).await?;
-            if options.wants(Part::Writes) {
-                report.add_note(format!(
-                    "On PostgreSQL a 1 KiB file takes {:.1} KiB.",
-                    file_size(&node, &postgres).await?
-                ));
-            }
-            measure(options, Side::Cluster, &node, report).await?;
-        }
+        measure(options, vec![Contender::new(Side::Cluster, node).await?], report).await?;
     }
     Ok(())
 }
@@ -46,41 +72,25 @@ async fn file_size(node: &Homeserver, postgres: &Postgres) -> Result<f64> {
     Ok((postgres.size("keystead")? - before) / 1024.0 / FILES as f64)
 }
 
-async fn measure(options: &Options, side: Side, server: &Homeserver, report: &mut Report) -> Result<()> {
-    let users = &server.users(USERS).await?;
-    let mut row = async |name: &'static str, goals: Goals, load: &dyn Fn(usize) -> Result<Load>| {
-        let sample = wrk::measure(options, &server.target, name, load).await?;
-        report.add_rate(name, goals, side, sample);
-        anyhow::Ok(sample)
-    };
-    if options.wants(Part::Reads) {
+impl Contender {
+    /// Signs the users in, and stores what the reads need.
+    async fn new(side: Side, server: Homeserver) -> Result<Self> {
+        let users = server.users(USERS).await?;
         let files = users.iter().flat_map(|user| ["/pub/a", "/priv/a"].map(|path| (user, path.to_owned())));
         server.fill(files.chain((0..100).map(|n| (&users[0], format!("/pub/list/{n:013}"))))).await?;
         server.expect_lines(&users[0].at("/pub/list/"), 100).await?;
+        Ok(Self { side, server, users })
+    }
+}
 
-        let public = users.iter().map(|user| user.public_get("/pub/a"));
-        row("Public read", Goals(20.0, Some(3.0)), &|_| Ok(Load::reads(public.clone().collect()))).await?;
-        let private = users.iter().map(|user| head("GET", &user.at("/priv/a"), &user.authorization(), 0));
-        row("Private read with a bearer", Goals(20.0, Some(3.0)), &|_| {
-            Ok(Load::reads(private.clone().collect()))
-        })
-        .await?;
-        let listing = users[0].public_get("/pub/list/");
-        row("Listing of 100 entries", Goals(10.0, Some(3.0)), &|_| Ok(Load::reads(vec![listing.clone()])))
-            .await?;
-    }
-    if options.wants(Part::Writes) {
-        row("Durable write, 32 users", Goals(20.0, Some(3.0)), &|_| Ok(Load::new_files(users))).await?;
-        row("Durable write, one user", Goals(20.0, Some(3.0)), &|_| Ok(Load::new_files(&users[..1]))).await?;
-    }
-    if options.wants(Part::SignIn) {
-        let pubky = |count: usize| sign_in::pubky(server, users, count);
-        let pubky = row("Sign-in (Pubky grant and proof)", Goals(6.0, None), &pubky).await?.per_second;
-        if side == Side::Keystead {
-            let native = |count: usize| sign_in::native(server, users, count);
-            let native = wrk::measure(options, &server.target, "Native sign-in", native).await?.per_second;
-            let found = format!("{native:.0}/s against {pubky:.0}/s");
-            report.add_goal("Native sign-in against Pubky's", "no slower", found, native >= pubky);
+async fn measure(options: &Options, contenders: Vec<Contender>, report: &mut Report) -> Result<()> {
+    for (_, name, goals, work) in WORKS.into_iter().filter(|(part, ..)| options.wants(*part)) {
+        let mut all: Vec<Series<'_>> = (contenders.iter())
+            .map(|at| Series::new(&at.server.target, name, move |count| work(at, count)))
+            .collect();
+        wrk::measure(options, &mut all).await?;
+        for (contender, series) in contenders.iter().zip(all) {
+            report.add_rate(name, goals, contender.side, series.median());
         }
     }
     Ok(())

@@ -14,7 +14,7 @@ use crate::{
     report::{Report, grouped, median},
     system::MIB,
     target::{BODY_BYTES, Homeserver, Target, User},
-    wrk::{self, Load},
+    wrk::{self, Load, Series},
 };
 
 const ENTRIES_PER_USER: usize = 90;
@@ -45,11 +45,12 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (fewer, more) = (grouped(users as f64 * 10.0), grouped(users as f64 * 100.0));
     let mut peak = large.server.target.pid.peak_memory()?;
     for (name, work) in WORKS {
-        let [before, after] = [&small, &large].map(async |set| {
-            let name = format!("{name} among {} users", set.users.len());
-            wrk::measure(options, &set.server.target, &name, |_| Ok(work(set))).await
-        });
-        let (before, after) = (before.await?, after.await?);
+        let sets = [&small, &large];
+        let names = sets.map(|set| format!("{name} among {} users", set.users.len()));
+        let mut both =
+            [0, 1].map(|n| Series::new(&sets[n].server.target, &names[n], move |_| Ok(work(sets[n]))));
+        wrk::measure(options, &mut both).await?;
+        let [before, after] = both.map(Series::median);
         peak = peak.max(after.peak_memory);
         let cost = before.per_second / after.per_second;
         let found =

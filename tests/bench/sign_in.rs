@@ -9,9 +9,10 @@ use keystead_tests::Server;
 use serde_json::{Value, json};
 
 use crate::{
-    report::{Report, median},
-    target::{GRANT_LIFE, Homeserver, PATIENCE, User, now},
-    wrk::{Load, head},
+    Options,
+    report::{Report, grouped, median},
+    target::{GRANT_LIFE, Homeserver, PATIENCE, USERS, User, now},
+    wrk::{self, Load, Series, head},
 };
 
 const APPROVALS: usize = 101;
@@ -20,7 +21,7 @@ pub(crate) fn pubky(server: &Homeserver, users: &[User], count: usize) -> Result
     load("/auth/grant/session", users, count, |user| Ok(json!(server.new_grant(&user.root)?)))
 }
 
-pub(crate) fn native(server: &Homeserver, users: &[User], count: usize) -> Result<Load> {
+fn native(server: &Homeserver, users: &[User], count: usize) -> Result<Load> {
     load("/v1/sessions", users, count, |user| {
         let client = SecretKey::generate();
         let token = AuthToken {
@@ -49,6 +50,21 @@ fn load(path: &str, users: &[User], count: usize, body: impl Fn(&User) -> Result
     };
     let requests = users.iter().cycle().take(count).map(request).collect::<Result<_>>()?;
     Ok(Load { once: true, ..Load::reads(requests) })
+}
+
+/// Each kind gets a fresh server, since a sign-in costs more as the tables grow.
+pub(crate) async fn native_against_pubky(options: &Options, report: &mut Report) -> Result<()> {
+    let (one, other) = (Homeserver::keystead().await?, Homeserver::keystead().await?);
+    let (one_users, other_users) = (one.users(USERS).await?, other.users(USERS).await?);
+    let mut both = [
+        Series::new(&one.target, "Native sign-in", |count| native(&one, &one_users, count)),
+        Series::new(&other.target, "Pubky sign-in", |count| pubky(&other, &other_users, count)),
+    ];
+    wrk::measure(options, &mut both).await?;
+    let [native, pubky] = both.map(|series| series.median().per_second);
+    let found = format!("{}/s against {}/s", grouped(native), grouped(pubky));
+    report.add_goal("Native sign-in against Pubky's", "no slower", found, native >= pubky);
+    Ok(())
 }
 
 /// Times the SDK's two sides, from the user's yes to the app's first request with its session.

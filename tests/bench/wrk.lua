@@ -21,7 +21,7 @@ function init(args)
   for text in assert(io.open(args[1], "rb")):read("*a"):gmatch("(%Z*)%z") do
     if tail then
       local at = text:find("{n}", 1, true)
-      table.insert(before, at and text:sub(1, at - 1) or text)
+      table.insert(before, at and text:sub(1, at - 1) or text .. tail)
       after[#before] = at and text:sub(at + 3)
     else
       tail = text
@@ -39,7 +39,7 @@ function request()
   if after[index] then
     return string.format("%s%09d%s%s", before[index], sent, after[index], tail)
   end
-  return before[index] .. tail
+  return before[index]
 end
 
 function response(status)

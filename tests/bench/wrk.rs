@@ -64,37 +64,64 @@ impl Sample {
     }
 }
 
-/// Warms up for a second, then takes the median of the runs. `load` is told how many requests to
-/// make, which matters if they work only once.
-///
-/// wrk by itself would let a 3xx pass, and showing each reply to the script slows it. So the warm-up
-/// checks each status, and a run without that check counts only if its replies were of the same size.
-pub(crate) async fn measure(
-    options: &Options,
-    target: &Target,
-    name: &str,
-    mut load: impl FnMut(usize) -> Result<Load>,
-) -> Result<Sample> {
-    let (mut samples, mut supply): (Vec<Sample>, usize) = (Vec::new(), FIRST_SUPPLY);
-    let mut reply_bytes: Option<f64> = None;
-    while samples.len() <= options.runs as usize {
-        let seconds = samples.first().map_or(1, |warm_up| options.seconds.max(warm_up.fair_seconds()));
-        let requests = load(supply * seconds as usize)?;
-        match attempt(target, name, seconds, &requests, reply_bytes.is_none()).await? {
-            Some(sample) if reply_bytes.is_some_and(|size| size != sample.reply_bytes) => reply_bytes = None,
-            Some(sample) => {
-                if samples.is_empty() && sample.reply_bytes.fract() == 0.0 {
-                    reply_bytes = Some(sample.reply_bytes);
-                }
-                ensure!(samples.is_empty() || sample.requests > 0.0, "{name}: nothing was answered");
-                supply = supply.max(sample.per_second as usize * 3 / 2);
-                samples.push(sample);
-            }
-            None if supply < 100 * FIRST_SUPPLY => supply *= 3,
-            None => bail!("{name}: the prepared requests ran out"),
+/// Warms each series up for a second, then makes its runs. The series take turns, so that all meet the
+/// same noise.
+pub(crate) async fn measure(options: &Options, all: &mut [Series<'_>]) -> Result<()> {
+    for _ in 0..=options.runs {
+        for series in &mut *all {
+            series.add_run(options).await?;
         }
     }
-    Ok(Sample::median(samples.split_off(1)))
+    Ok(())
+}
+
+/// The runs of one kind of work on one server. The first is the warm-up.
+pub(crate) struct Series<'a> {
+    target: &'a Target,
+    name: &'a str,
+    load: Box<dyn Fn(usize) -> Result<Load> + 'a>,
+    samples: Vec<Sample>,
+    supply: usize,
+    /// wrk by itself would let a 3xx pass, and showing each reply to the script slows it. So the warm-up
+    /// checks each status, and a run without that check counts only if its replies were of this size.
+    reply_bytes: Option<f64>,
+}
+
+impl<'a> Series<'a> {
+    /// `load` is told how many requests to make, which matters if they work only once.
+    pub(crate) fn new(target: &'a Target, name: &'a str, load: impl Fn(usize) -> Result<Load> + 'a) -> Self {
+        let load = Box::new(load);
+        Self { target, name, load, samples: Vec::new(), supply: FIRST_SUPPLY, reply_bytes: None }
+    }
+
+    /// What [`measure`] found.
+    pub(crate) fn median(mut self) -> Sample {
+        Sample::median(self.samples.split_off(1))
+    }
+
+    async fn add_run(&mut self, options: &Options) -> Result<()> {
+        let Self { target, name, load, samples, supply, reply_bytes } = self;
+        let seconds = samples.first().map_or(1, |warm_up| options.seconds.max(warm_up.fair_seconds()));
+        loop {
+            let requests = load(*supply * seconds as usize)?;
+            match attempt(target, name, seconds, &requests, reply_bytes.is_none()).await? {
+                Some(sample) if reply_bytes.is_some_and(|size| size != sample.reply_bytes) => {
+                    *reply_bytes = None
+                }
+                Some(sample) => {
+                    if samples.is_empty() && sample.reply_bytes.fract() == 0.0 {
+                        *reply_bytes = Some(sample.reply_bytes);
+                    }
+                    ensure!(samples.is_empty() || sample.requests > 0.0, "{name}: nothing was answered");
+                    *supply = (sample.per_second as usize * 3 / 2).max(*supply);
+                    samples.push(sample);
+                    return Ok(());
+                }
+                None if *supply < 100 * FIRST_SUPPLY => *supply *= 3,
+                None => bail!("{name}: the prepared requests ran out"),
+            }
+        }
+    }
 }
 
 /// One run of requests that may repeat, with each status checked.
@@ -126,6 +153,8 @@ async fn attempt(
     let before = cpu()?;
     let printed = Process::spawn(&mut wrk).finished().await.ok();
     let (after, peak_memory) = (cpu()?, target.pid.peak_memory()?);
+    // The next run may be another server's.
+    target.pid.until_idle().await?;
     let last_line = printed.lines().last().unwrap_or_default();
     let figures: Vec<f64> = last_line.split('\t').filter_map(|figure| figure.parse().ok()).collect();
     let [requests, bytes, micros, p50, p99, failed, ran_out] = figures[..] else {
