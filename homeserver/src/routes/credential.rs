@@ -1,4 +1,4 @@
-//! Finding a request's secrets. Each is hashed here, and only its hash travels inward.
+//! Finding a request's secrets. Each is hashed here, and nothing secret travels inward.
 
 use std::sync::Arc;
 

@@ -12,8 +12,8 @@ use crate::error::{Error, Result};
 
 const LIFE: Duration = Duration::from_secs(60);
 
-/// A ticket is `expiry (8) ‖ hash of the bearer (32) ‖ MAC (32)`. The MAC also covers the kind and the
-/// path, which the request supplies; the bearer's hash opens nothing by itself.
+/// A ticket is `expiry (8) ‖ session's row key (32) ‖ MAC (32)`. The MAC also covers the kind and the
+/// path, which the request supplies; the row key opens nothing by itself.
 pub(crate) struct TicketKey(Secret);
 
 impl TicketKey {

@@ -48,7 +48,7 @@ impl Credential {
         self
     }
 
-    /// Adds a genuine ticket for reading `path`, made by the bearer with the hash `session`.
+    /// Adds a genuine ticket for reading `path`, made in the session with the row key `session`.
     pub(crate) fn and_ticket(mut self, session: Digest, path: StoragePath) -> Self {
         self.0.push(Presented { proof: Evidence::Session(session, Channel::Bearer), only: Some(path) });
         self

@@ -72,10 +72,14 @@ fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Message>) {
     let (mut stopping, mut expected, mut patience) = (false, 0, Duration::ZERO);
     while !stopping && let Some(Message::Run(first)) = inbox.blocking_recv() {
         let (mut count, mut began, mut filled) = (1, None, Instant::now());
+        let mut first = Some(first);
         // Operations that arrive while the batch is being filled join it.
-        let waiting = std::iter::from_fn(|| {
+        let jobs = std::iter::from_fn(|| {
             // Not before, since the back end may have had to wait for another node.
             let began = *began.get_or_insert_with(Instant::now);
+            if first.is_some() {
+                return first.take();
+            }
             while inbox.is_empty() && count < expected && began.elapsed() < patience {
                 std::thread::sleep(NAP);
             }
@@ -90,7 +94,7 @@ fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Message>) {
             count += 1;
             Some(job)
         });
-        let topics = commit(&shared, &mut std::iter::once(first).chain(waiting.fuse()).take(MAX_BATCH));
+        let topics = commit(&shared, &mut jobs.fuse().take(MAX_BATCH));
         // Clients that have just written a file tend to write another at once. Waiting for them, for a part
         // of what a sync takes, spares them a sync of their own. A lone writer never waits. Nor do sign-ins,
         // whose signatures are best checked while the disk is busy.

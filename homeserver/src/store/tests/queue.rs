@@ -12,22 +12,19 @@ use super::start;
 use crate::store::{Tx, records::Counter, writer::MAX_FILL};
 
 #[tokio::test]
-async fn a_batch_of_slow_operations_is_committed_before_the_queue_is_empty() {
+async fn a_slow_operation_is_committed_without_those_that_queued_behind_it() {
     let folder = tempfile::tempdir().unwrap();
     let (server, _, _) = start(folder.path()).await;
     let (app, (go, queued)) = (server.app().clone(), mpsc::channel());
     let store = &server.app().store;
-    let first = store.write(move |tx| {
+    let slow = store.write(move |tx| {
         queued.recv().unwrap();
-        tx.put("first", &Counter(1))
-    });
-    let slow = store.write(|_| {
         std::thread::sleep(MAX_FILL);
-        Ok(())
+        tx.put("slow", &Counter(1))
     });
-    let last = store.write(move |_| app.store.read(|committed| committed.get::<Counter>(b"first")));
-    let (first, slow, last, sent) = tokio::join!(biased; first, slow, last, async { go.send(()) });
-    assert!(first.is_ok() && slow.is_ok() && sent.is_ok());
+    let last = store.write(move |_| app.store.read(|committed| committed.get::<Counter>(b"slow")));
+    let (slow, last, sent) = tokio::join!(biased; slow, last, async { go.send(()) });
+    assert!(slow.is_ok() && sent.is_ok());
     assert_eq!(last.unwrap().map(|counter| counter.0), Some(1));
 }
 
