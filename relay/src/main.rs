@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::thread;
+use std::{env, thread};
 
 use axum::Router;
 use axum::http::{StatusCode, header};
@@ -64,8 +64,11 @@ fn main() -> ExitCode {
 /// Leaves one core to the store's writer and the proxy in front. A request is so little work that a
 /// worker which must share its core costs more in wake-ups than it adds.
 fn runtime() -> io::Result<Runtime> {
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    Builder::new_multi_thread().worker_threads((cores - 1).max(1)).enable_all().build()
+    let mut builder = Builder::new_multi_thread();
+    if env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        builder.worker_threads(thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1)));
+    }
+    builder.enable_all().build()
 }
 
 async fn run(options: Options) -> anyhow::Result<()> {
