@@ -35,6 +35,10 @@ impl Peers {
             if !program.is_file() {
                 let mut cargo = Command::new(env!("CARGO"));
                 cargo.args(["install", name, "--version", version, "--locked", "--root"]).arg(folder);
+                // As in our own release profile.
+                cargo
+                    .env("CARGO_PROFILE_RELEASE_LTO", "thin")
+                    .env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "1");
                 if !cargo.status().is_ok_and(|status| status.success()) {
                     eprintln!("could not install {name}, so it is left out");
                     return None;
