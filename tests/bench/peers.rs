@@ -102,5 +102,7 @@ async fn start(name: &'static str, command: &mut Command, port: u16) -> Result<T
         ensure!(is_starting, "{name} did not start:\n{}{}", process.stdout(), process.stderr());
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    Ok(Target::new(name, address, process))
+    let mut target = Target::new(name, address, process);
+    target.is_peer = true;
+    Ok(target)
 }

@@ -87,6 +87,12 @@ impl Report {
     }
 
     pub(crate) fn add_rate(&mut self, name: &'static str, goals: Goals, side: Side, sample: Sample) {
+        if sample.failed_runs > 0 {
+            self.add_note(format!(
+                "{name}: {} of the peer's runs failed, and were repeated.",
+                sample.failed_runs
+            ));
+        }
         let place = self.rates.iter().position(|rate| rate.name == name).unwrap_or_else(|| {
             self.rates.push(Rate { name, goals, samples: [None; 3] });
             self.rates.len() - 1

@@ -49,6 +49,7 @@ pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| {
 
 pub(crate) struct Target {
     pub(crate) name: &'static str,
+    pub(crate) is_peer: bool,
     pub(crate) address: String,
     pub(crate) pid: Pid,
     /// PostgreSQL's first process, if the server uses it.
@@ -59,7 +60,14 @@ pub(crate) struct Target {
 
 impl Target {
     pub(crate) fn new(name: &'static str, address: String, process: Process) -> Self {
-        Self { name, address, pid: Pid(process.id()), database: None, _running: Box::new(process) }
+        Self {
+            name,
+            is_peer: false,
+            address,
+            pid: Pid(process.id()),
+            database: None,
+            _running: Box::new(process),
+        }
     }
 
     /// Starts one of Keystead's servers with no data folder.
@@ -77,7 +85,7 @@ impl Target {
     /// Leaves `server` with the caller.
     pub(crate) fn of(server: &Server) -> Self {
         let (address, pid) = (server.address().to_owned(), Pid(server.process().id()));
-        Self { name: "Keystead", address, pid, database: None, _running: Box::new(()) }
+        Self { name: "Keystead", is_peer: false, address, pid, database: None, _running: Box::new(()) }
     }
 
     /// Keeps `more` until the server has stopped.

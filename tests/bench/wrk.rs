@@ -11,6 +11,9 @@ use crate::{Options, system::Pid, target::Target};
 /// Requests to prepare for each second, until a run shows that more are needed.
 const FIRST_SUPPLY: usize = 2_000;
 
+/// How many failed runs of one kind of work a peer may repeat. Keystead may repeat none.
+const PEER_FAILURES: u32 = 3;
+
 /// The requests of one run, as they go on the wire.
 pub(crate) struct Load {
     /// In each, a count replaces `{n}`.
@@ -47,6 +50,8 @@ pub(crate) struct Sample {
     pub(crate) cpu_us: f64,
     pub(crate) database_cpu_us: f64,
     pub(crate) peak_memory: f64,
+    /// Of a series: the runs that failed, and were repeated.
+    pub(crate) failed_runs: u32,
 }
 
 impl Sample {
@@ -82,6 +87,7 @@ pub(crate) struct Series<'a> {
     load: Box<dyn Fn(usize) -> Result<Load> + 'a>,
     samples: Vec<Sample>,
     supply: usize,
+    failed_runs: u32,
     /// wrk by itself would let a 3xx pass, and showing each reply to the script slows it. So the warm-up
     /// checks each status, and a run without that check counts only if its replies were of this size.
     reply_bytes: Option<f64>,
@@ -91,20 +97,37 @@ impl<'a> Series<'a> {
     /// `load` is told how many requests to make, which matters if they work only once.
     pub(crate) fn new(target: &'a Target, name: &'a str, load: impl Fn(usize) -> Result<Load> + 'a) -> Self {
         let load = Box::new(load);
-        Self { target, name, load, samples: Vec::new(), supply: FIRST_SUPPLY, reply_bytes: None }
+        Self {
+            target,
+            name,
+            load,
+            samples: Vec::new(),
+            supply: FIRST_SUPPLY,
+            failed_runs: 0,
+            reply_bytes: None,
+        }
     }
 
     /// What [`measure`] found.
     pub(crate) fn median(mut self) -> Sample {
-        Sample::median(self.samples.split_off(1))
+        Sample { failed_runs: self.failed_runs, ..Sample::median(self.samples.split_off(1)) }
     }
 
     async fn add_run(&mut self, options: &Options) -> Result<()> {
-        let Self { target, name, load, samples, supply, reply_bytes } = self;
+        let Self { target, name, load, samples, supply, failed_runs, reply_bytes } = self;
         let seconds = samples.first().map_or(1, |warm_up| options.seconds.max(warm_up.fair_seconds()));
         loop {
             let requests = load(*supply * seconds as usize)?;
-            match attempt(target, name, seconds, &requests, reply_bytes.is_none()).await? {
+            let outcome = attempt(target, name, seconds, &requests, reply_bytes.is_none()).await;
+            if let Err(fault) = &outcome
+                && target.is_peer
+                && *failed_runs < PEER_FAILURES
+            {
+                eprintln!("this run does not count: {fault}");
+                *failed_runs += 1;
+                continue;
+            }
+            match outcome? {
                 Some(sample) if reply_bytes.is_some_and(|size| size != sample.reply_bytes) => {
                     *reply_bytes = None
                 }
@@ -177,5 +200,6 @@ async fn attempt(
         cpu_us,
         database_cpu_us,
         peak_memory,
+        failed_runs: 0,
     }))
 }
