@@ -28,7 +28,7 @@ use crate::{
 
 pub(super) async fn exchange(app: State, Json(proof): Json<GrantProof>) -> Reply<Json<GrantSessionReply>> {
     let grant = proof.verify(&app.public_key, app.store.now()).map_err(Error::from)?;
-    let (token, session) = new_bearer(app.store.exact_time());
+    let (token, session) = new_bearer(app.config.clock.now());
     let opened = app.store.write(move |tx| sessions::redeem(tx, &grant, session)).await?;
     // Clients count the bearer's life from `created_at`.
     let session =

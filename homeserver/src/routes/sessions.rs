@@ -75,7 +75,7 @@ async fn open(
     proof: &Signed<Proof>,
     operation: impl FnOnce(&mut Tx<'_>, NewSession) -> Result<Opened> + Send + 'static,
 ) -> Reply<Json<SessionReply>> {
-    let (bearer, session) = new_bearer(app.store.exact_time());
+    let (bearer, session) = new_bearer(app.config.clock.now());
     let Opened { grant, at, expires_at } = app.store.write(move |tx| operation(tx, session)).await?;
     let receipt = Receipt {
         proof: proof.digest(),

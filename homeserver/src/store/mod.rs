@@ -16,12 +16,9 @@ mod tx;
 mod watch;
 mod writer;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
 };
 
 use keystead_edge::Clock;
@@ -120,11 +117,6 @@ impl Store {
 
     pub(crate) fn now(&self) -> Timestamp {
         self.shared.now()
-    }
-
-    /// Since 1970, finer than [`Self::now`].
-    pub(crate) fn exact_time(&self) -> Duration {
-        self.shared.clock.now()
     }
 
     /// False from a failed commit until [`Self::probe`] succeeds, and while the back end is out of reach.
