@@ -75,6 +75,8 @@ pub(crate) async fn measure(options: &Options, all: &mut [Series<'_>]) -> Result
     for _ in 0..=options.runs {
         for series in &mut *all {
             series.add_run(options).await?;
+            // The next run may be another server's.
+            series.target.pid.until_idle().await?;
         }
     }
     Ok(())
@@ -176,8 +178,6 @@ async fn attempt(
     let before = cpu()?;
     let printed = Process::spawn(&mut wrk).finished().await.ok();
     let (after, peak_memory) = (cpu()?, target.pid.peak_memory()?);
-    // The next run may be another server's.
-    target.pid.until_idle().await?;
     let last_line = printed.lines().last().unwrap_or_default();
     let figures: Vec<f64> = last_line.split('\t').filter_map(|figure| figure.parse().ok()).collect();
     let [requests, bytes, micros, p50, p99, failed, ran_out] = figures[..] else {
