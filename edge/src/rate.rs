@@ -113,7 +113,32 @@ impl RateLimiter {
     /// Like [`check`](Self::check), for a key that has a rate of its own.
     pub async fn check_with(&self, rate: Rate, key: &[u8], cost: u64) -> Result<Allowance, Problem> {
         let price = rate.time_for(cost);
-        let slack = rate.period.saturating_sub(price);
+        self.charge(rate, key, price, rate.period.saturating_sub(price))
+            .await
+            .map(|debt| rate.allowance(debt))
+    }
+
+    /// Refuses as [`check_with`](Self::check_with) would still do after `patience`, and spends nothing.
+    #[doc(hidden)]
+    pub async fn admit(&self, rate: Rate, key: &[u8], cost: u64, patience: Duration) -> Result<(), Problem> {
+        let slack = rate.period.saturating_sub(rate.time_for(cost)).saturating_add(patience);
+        self.charge(rate, key, Duration::ZERO, slack).await.map(drop)
+    }
+
+    /// Spends `cost` whatever is left, and returns how long to wait until it has been earned.
+    #[doc(hidden)]
+    pub async fn reserve(&self, rate: Rate, key: &[u8], cost: u64) -> Result<Duration, Problem> {
+        Ok(self.charge(rate, key, rate.time_for(cost), Duration::MAX).await?.saturating_sub(rate.period))
+    }
+
+    /// Returns the debt of `key` after adding `price`, or refuses if it was over `slack`.
+    async fn charge(
+        &self,
+        rate: Rate,
+        key: &[u8],
+        price: Duration,
+        slack: Duration,
+    ) -> Result<Duration, Problem> {
         let (debt, wait) = match &self.shared {
             None => self.spend(key, price, slack),
             // Boxed, so that it does not enlarge every request's future.
@@ -124,8 +149,7 @@ impl RateLimiter {
                     .retry_after(1)
             })?,
         };
-        let allowance = rate.allowance(debt);
-        if wait.is_zero() { Ok(allowance) } else { Err(allowance.refusal(whole_seconds(wait))) }
+        if wait.is_zero() { Ok(debt) } else { Err(rate.allowance(debt).refusal(whole_seconds(wait))) }
     }
 
     /// Adds `price` to the debt of `key` unless that is over `slack`. Returns the debt and the wait.

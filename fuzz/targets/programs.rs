@@ -24,7 +24,7 @@ mod gate {
 }
 
 #[allow(dead_code, reason = "only the parser is called")]
-#[path = "../../homeserver/src/cluster/postgres/address.rs"]
+#[path = "../../homeserver/store/src/postgres/address.rs"]
 mod postgres;
 
 use std::{

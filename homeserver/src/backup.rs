@@ -12,29 +12,25 @@ use anyhow::ensure;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use keystead_protocol::Digest;
+use keystead_rules::{
+    Result, Store, bodies,
+    operator::walk_all,
+    records::{BlobRecord, Counter, Record},
+};
+use keystead_store::{BlobId, Blobs, CURSOR_ROW, Claim, Span, StoreError, Table};
 use tokio::{runtime::Handle, sync::mpsc, task::spawn_blocking};
+
+use crate::http::App;
 
 use self::format::{BlobEntry, Item, Writer};
 pub(crate) use self::format::{Reader, Summary};
-use crate::{
-    app::App,
-    error::Result,
-    rules::operator::walk,
-    store::{
-        BlobId, Blobs, Record, Span, Store, StoreError, Table,
-        records::{BlobRecord, Counter},
-    },
-};
 
 /// How long deleted blobs stay after a running backup last asked for that.
 const LEASE: Duration = Duration::from_secs(300);
 
-/// The counter that is present from a restore's first commit to its last.
-const RESTORING: &[u8] = b"restoring";
-
-/// About how much one commit of a restore holds.
-const BATCH_BYTES: usize = 4 << 20;
-const BATCH_ROWS: usize = 5_000;
+/// About how much one write of a restore holds: what the embedded store takes in one commit.
+const BATCH_BYTES: usize = 192 << 10;
+const BATCH_ROWS: usize = 1_000;
 
 /// The bytes of a backup of the store as it is now. A failure is written into them, for [`Reader`] to report.
 pub(crate) async fn stream(app: Arc<App>) -> impl Stream<Item = Bytes> + Send {
@@ -57,7 +53,7 @@ pub(crate) async fn stream(app: Arc<App>) -> impl Stream<Item = Bytes> + Send {
 
 /// A full disk must not prevent a backup. Without the lease, a deleted blob makes it fail, never lie.
 async fn hold_blobs(store: &Store) {
-    let held = store.write(|tx| tx.put(Counter::BLOBS_HELD_UNTIL, &Counter(tx.now.plus(LEASE).as_secs())));
+    let held = store.write(Claim::SERVER, |tx| bodies::hold(tx, LEASE));
     if let Err(fault) = held.await {
         tracing::warn!(%fault, "a backup could not ask for deleted blobs to be kept");
     }
@@ -70,16 +66,21 @@ fn write(
 ) -> Result<()> {
     // The blobs are only listed under the snapshot, since the database cannot reuse space while one is open.
     let mut listed = tempfile::spooled_tempfile(8 << 20);
-    store.read(|tx| {
-        Table::ALL.into_iter().try_for_each(|table| {
-            out.table(table)?;
-            walk(tx, table, |key, value| {
+    let mut current: Option<Table> = None;
+    store.read_with_head(|tx, head| {
+        walk_all(tx, head, |table, rows| {
+            if current.replace(table) != Some(table) {
+                out.table(table)?;
+            }
+            for (key, value) in rows {
                 if table == Table::Blobs {
                     listed.write_all(&BlobEntry::of_row(key, value)?.to_bytes()).map_err(StoreError::new)?;
                 }
-                let is_passing = table == Table::Counters && key == Counter::BLOBS_HELD_UNTIL;
-                Ok(if is_passing { Ok(()) } else { out.row(key, value) }?)
-            })
+                if table != Table::Counters || key != Counter::BLOBS_HELD_UNTIL {
+                    out.row(key, value)?;
+                }
+            }
+            Ok(())
         })
     })?;
     listed.rewind().map_err(StoreError::new)?;
@@ -88,7 +89,7 @@ fn write(
         listed.read_exact(&mut entry).map_err(StoreError::new)?;
         let blob = BlobEntry::from_bytes(&entry)?;
         out.blob(&blob)?;
-        if !read_blob(store.blobs(), runtime, blob.id, &blob.record, |chunk| out.data(chunk))? {
+        if !read_blob(store.raw().blobs(), runtime, blob.id, &blob.record, |chunk| out.data(chunk))? {
             return Err(StoreError::new("a stored file is missing or damaged; `check` names it").into());
         }
     }
@@ -115,18 +116,25 @@ pub(crate) fn read_blob(
 
 /// Fills an empty store. Until it has succeeded, [`refuse_unfinished`] keeps servers off that store.
 pub(crate) async fn load(store: &Store, mut backup: Reader<impl Read>) -> anyhow::Result<()> {
-    let claim = store.write(|tx| {
+    let claim = store.raw().write(Claim::SERVER, |mut tx| {
         let mut is_empty = true;
         for table in Table::ALL {
-            tx.scan(table, &Span::prefix(&[]), 1, |_, _| Ok(std::mem::take(&mut is_empty)))?;
+            tx.scan::<StoreError>(table, &Span::prefix(&[]), 1, |_, _| Ok(std::mem::take(&mut is_empty)))?;
         }
-        if is_empty { tx.put(RESTORING, &Counter(1)).map(|()| true) } else { Ok(false) }
+        if is_empty {
+            tx.set(Table::Counters, Counter::RESTORING, Some(vec![1])).map(|()| true)
+        } else {
+            Ok(false)
+        }
     });
     ensure!(claim.await?, "the database is not empty, and a restore overwrites nothing");
 
     let (mut rows, mut bytes): (Vec<Row>, usize) = (Vec::new(), 0);
     while let Some(item) = backup.next()? {
         match item {
+            Item::Row(Table::Counters, key, value) if key == CURSOR_ROW => {
+                store.raw().skip_cursors(Counter::decode(&value)?.0)?;
+            }
             Item::Row(table, key, value) => {
                 bytes += key.len() + value.len();
                 rows.push((table, key, Some(value)));
@@ -136,7 +144,7 @@ pub(crate) async fn load(store: &Store, mut backup: Reader<impl Read>) -> anyhow
                 }
             }
             Item::Blob(id) => {
-                let mut blob = store.blobs().create_as(id);
+                let mut blob = store.raw().blobs().create_as(id);
                 while let Some(chunk) = backup.next_data()? {
                     blob.write(&chunk).await?;
                 }
@@ -144,22 +152,21 @@ pub(crate) async fn load(store: &Store, mut backup: Reader<impl Read>) -> anyhow
             }
         }
     }
-    rows.push((Counter::TABLE, RESTORING.to_vec(), None));
+    rows.push((Counter::TABLE, Counter::RESTORING.to_vec(), None));
     Ok(commit(store, rows).await?)
 }
 
 type Row = (Table, Vec<u8>, Option<Vec<u8>>);
 
-async fn commit(store: &Store, rows: Vec<Row>) -> Result<()> {
-    let set = |tx: &mut crate::store::Tx<'_>| {
-        rows.into_iter().for_each(|(table, key, value)| tx.set_bytes(table, key, value));
-        Ok(())
+async fn commit(store: &Store, rows: Vec<Row>) -> Result<(), StoreError> {
+    let set = move |mut tx: keystead_store::Tx<'_>| {
+        rows.iter().try_for_each(|(table, key, value)| tx.set(*table, key.clone(), value.clone()))
     };
-    store.write(set).await
+    store.raw().write(Claim::SERVER, set).await
 }
 
 pub(crate) fn refuse_unfinished(store: &Store) -> anyhow::Result<()> {
-    let is_whole = store.read(|tx| tx.get::<Counter>(RESTORING))?.is_none();
+    let is_whole = store.read(|tx| tx.get::<Counter>(Counter::RESTORING))?.is_none();
     ensure!(is_whole, "a restore into this database is running or was cut short; empty it and restore again");
     Ok(())
 }

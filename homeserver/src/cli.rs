@@ -5,20 +5,19 @@ pub(crate) mod commands;
 mod connection;
 mod listing;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::process::ExitCode;
 
 use keystead_edge::config;
-use keystead_protocol::text::printable;
-
-use self::commands::Command;
-use crate::{
-    Config, Homeserver, SignupPolicy,
-    rules::invites::{self, InviteCode},
-    store::{Store, records::Counter},
+use keystead_protocol::{api::SignupPolicy, text::printable};
+use keystead_rules::{
+    Store,
+    invites::{self, InviteCode},
 };
+use keystead_store::Claim;
+
+use crate::{config::Config, server::Homeserver};
+
+use self::{commands::Command, listing::print};
 
 /// Hosts people's accounts and files, and relays their sign-ins.
 ///
@@ -73,14 +72,6 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Writes to standard output. A reader that has seen enough, such as `head`, is no fault.
-fn print(text: &str) -> anyhow::Result<()> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(fault) if fault.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written?),
-    }
-}
-
 async fn greeting(server: &Homeserver) -> String {
     let (app, url) = (server.app(), server.url());
     let sign_up = format!("\nTo sign up, run `keystead init` once, then:\n\n    keystead signup {url}");
@@ -109,10 +100,10 @@ async fn greeting(server: &Homeserver) -> String {
 
 /// Later starts write nothing, so that they also work on a full disk.
 async fn first_invite(store: &Store) -> Option<InviteCode> {
-    match store.read(|tx| tx.get::<Counter>(Counter::WELCOMED)) {
-        Ok(None) => store.write(invites::welcome).await.ok()?,
-        _ => None,
-    }
+    store.read(invites::was_welcomed).ok().filter(|was_welcomed| !was_welcomed)?;
+    let code = InviteCode::generate();
+    let stored = code.clone();
+    store.write(Claim::SERVER, move |tx| invites::welcome(tx, &stored)).await.ok()?.then_some(code)
 }
 
 fn shell_word(word: &str) -> String {

@@ -1,12 +1,25 @@
 //! The settings. Each is a flag, a `KEYSTEAD_*` variable and a key of the settings file.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+mod cluster;
+mod pubky;
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
 
 use keystead_edge::{Clock, EdgeSettings, Rate, config, parse_duration, parse_size};
 use keystead_protocol::{ServerUrl, api::SignupPolicy};
 use keystead_relay::RelaySettings;
 
-use crate::{ClusterSettings, PubkySettings};
+pub use self::{
+    cluster::ClusterSettings,
+    pubky::{Discovery, PubkySettings, TestnetPorts},
+};
+
+pub(crate) const LOOPBACK_ONLY: &str =
+    "the admin listener takes only a loopback address, such as 127.0.0.1:6288";
 
 /// How a homeserver runs.
 #[derive(Clone, Debug, clap::Args)]
@@ -29,7 +42,7 @@ pub struct Config {
 
     /// Loopback address and port for administration, metrics and health. Port 0 takes any that is free.
     #[arg(long, env = "KEYSTEAD_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:0")]
-    #[arg(value_parser = crate::admin::parse_address)]
+    #[arg(value_parser = parse_admin_address)]
     pub admin_listen: SocketAddr,
 
     /// The URL that users reach. Authenticators on other machines sign up only if it is set.
@@ -41,7 +54,7 @@ pub struct Config {
     #[arg(value_parser = parse_signup)]
     pub signup: SignupPolicy,
 
-    /// Memory for the database's cache.
+    /// Memory for the embedded database's cache.
     #[arg(long, env = "KEYSTEAD_CACHE_SIZE", value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     pub cache_size: u64,
 
@@ -126,13 +139,25 @@ pub struct Limits {
     #[arg(long, env = "KEYSTEAD_SIGNUP_RATE", value_name = "RATE", default_value = "100/1h")]
     pub signup_rate: Rate,
 
-    /// Bytes that one user or, without a session, one address may download, such as 10GiB/1h.
+    /// Bytes that one account or, without a credential, one address may download, such as 10GiB/1h.
     #[arg(long, env = "KEYSTEAD_READ_RATE", value_name = "RATE")]
     pub read_rate: Option<Rate>,
 
-    /// Bytes that one user may upload.
+    /// Bytes that one account may upload.
     #[arg(long, env = "KEYSTEAD_WRITE_RATE", value_name = "RATE")]
     pub write_rate: Option<Rate>,
+}
+
+pub(crate) fn parse_admin_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.trim().parse().ok().filter(|address: &SocketAddr| address.ip().is_loopback()).ok_or(LOOPBACK_ONLY)
+}
+
+/// The URL at which this machine reaches a listener.
+pub(crate) fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(format!("http://{address}").parse()?)
 }
 
 fn parse_signup(text: &str) -> Result<SignupPolicy, &'static str> {

@@ -4,15 +4,15 @@ use std::sync::LazyLock;
 
 use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use keystead_protocol::{Digest, PublicKey, Secret, SecretKey, StoragePath, Timestamp, api::TicketKind};
+use keystead_rules::{files::Tags, invites::InviteCode, records::Quota};
 
 use crate::{
-    admin::{self, api::Limit, quota},
+    admin::{api::Limit, quota},
     backup,
     cli::commands,
-    pubky::{events::Merger, host, locks},
-    routes::{conditions, credential, extract::Query, listing, storage, ticket::TicketKey},
-    rules::{files::Tags, invites::InviteCode},
-    store::records::Quota,
+    config,
+    http::{conditions, credential, extract::Query, listing, locks, storage, ticket::TicketKey},
+    pubky::{events::Merger, host},
 };
 
 const USER: PublicKey = PublicKey::from_bytes([0; 32]);
@@ -100,5 +100,5 @@ pub fn typed(text: &str) {
         assert_eq!(commands::parse_file(&url), Ok((user, path)));
     }
     assert!(!matches!(commands::parse_rate(text), Ok(Limit::Bytes(0))));
-    assert!(admin::parse_address(text).ok().is_none_or(|address| address.ip().is_loopback()));
+    assert!(config::parse_admin_address(text).ok().is_none_or(|address| address.ip().is_loopback()));
 }

@@ -16,34 +16,28 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A request goes one way: `routes` parse it, `rules` decide, and `store` makes the decision atomic.
-
-// The store's tests share a file with the API tests, which know the crate by its name.
-#[cfg(test)]
-extern crate self as keystead_homeserver;
+//! A request goes one way: a front end parses it, `keystead-rules` decides, and `keystead-store` makes the
+//! decision atomic.
 
 mod admin;
-mod app;
 mod backup;
 mod cli;
-mod cluster;
 mod config;
-mod error;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-mod jwt;
+mod http;
+mod native;
 mod pubky;
-mod routes;
-mod rules;
+mod router;
 mod server;
-mod store;
+#[cfg(test)]
+mod tests;
 mod upkeep;
+mod wiring;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use cluster::ClusterSettings;
-pub use config::{Config, Limits};
+pub use config::{ClusterSettings, Config, Discovery, Limits, PubkySettings, TestnetPorts};
 pub use keystead_edge::Clock;
 pub use keystead_protocol::api::SignupPolicy;
-pub use pubky::{Discovery, PubkySettings, TestnetPorts};
 pub use server::{Homeserver, ServerError};

@@ -1,26 +1,24 @@
 //! Starting and stopping a homeserver.
 
-use std::{
-    fmt,
-    net::{Ipv4Addr, SocketAddr},
-    sync::Arc,
-};
+use std::{fmt, net::SocketAddr, sync::Arc};
 
 use keystead_edge::{CancellationToken, Edge};
 use keystead_protocol::{PublicKey, SecretText, ServerUrl};
+use keystead_rules::{
+    invites::{self, InviteCode},
+    records::Invite,
+};
+use keystead_store::{Claim, DataFolder};
 use tokio::task::JoinHandle;
 use tokio_util::{sync::DropGuard, task::TaskTracker};
 
 use crate::{
-    Config, admin,
-    app::App,
-    backup,
-    cluster::{self, Intent},
+    admin, backup,
+    config::{Config, local_url},
+    http::App,
     pubky::Network,
-    routes,
-    rules::invites::{self, InviteCode},
-    store::{DataFolder, records::Invite},
-    upkeep,
+    router, upkeep,
+    wiring::{self, Intent},
 };
 
 /// Why a homeserver could not start, or could not do what its host program asked.
@@ -47,8 +45,12 @@ impl Homeserver {
 
     async fn launch(mut config: Config) -> anyhow::Result<Self> {
         let mut pubky = Network::prepare(&mut config)?;
-        let redis = cluster::redis(&config).await?;
-        let folder = config.cluster.is_off().then(|| DataFolder::open(&config)).transpose()?;
+        let redis = wiring::redis(&config).await?;
+        let folder = config
+            .cluster
+            .is_off()
+            .then(|| DataFolder::open(&config.data_dir, config.verify_limit))
+            .transpose()?;
         let listener = keystead_edge::bind(config.listen)?;
         let address = listener.local_addr()?;
         let url = config.public_url.clone().map_or_else(|| local_url(address), Ok)?;
@@ -56,21 +58,23 @@ impl Homeserver {
         let shutdown = CancellationToken::new();
         let running = shutdown.clone().drop_guard();
         // Before the store, so that a refusal of the relay's file leaves the whole folder as it was.
-        let relay = cluster::relay(&config, redis.as_ref(), shutdown.clone())?;
+        let relay = wiring::relay(&config, redis.as_ref(), shutdown.clone())?;
         let (store, key) = match &folder {
-            Some(folder) => folder.store(&config)?,
-            None => cluster::store(&config, Intent::SetUpIfNew).await?,
+            Some(folder) => wiring::embedded_store(&config, folder)?,
+            None => wiring::cluster_store(&config, Intent::SetUpIfNew).await?,
         };
         backup::refuse_unfinished(&store)?;
-        cluster::warn_if_alone(&config);
-        let app = Arc::new(App { shutdown, ..App::new(config, store, key, redis.as_ref()) });
+        wiring::warn_if_alone(&config);
+        let mut app = App::new(config, store, key, redis.as_ref());
+        app.shutdown = shutdown;
+        let app = Arc::new(app);
         let (config, shutdown) = (&app.config, &app.shutdown);
         let edge = Edge::sharing(config.edge.clone(), config.clock.clone(), redis.as_ref());
-        let router = routes::router(&app).merge(relay.router());
+        let router = router::public(&app).merge(relay.router());
 
         let tasks = TaskTracker::new();
         tasks.spawn(upkeep::run(app.clone()));
-        let admin_address = admin.start(&app, &edge, &relay, &tasks)?;
+        let admin_address = admin.start(&app, wiring::admin_folder(config), &edge, &relay, &tasks)?;
         pubky.start(&app, &url, &edge, [router.clone(), relay.router()], &tasks).await?;
         let shutdown = shutdown.clone();
         tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
@@ -80,7 +84,7 @@ impl Homeserver {
         let closed = tokio::spawn(async move {
             tasks.wait().await;
             relay.close().await;
-            stopping.store.close().await;
+            stopping.store.raw().close().await;
             drop(folder);
         });
         Ok(Self { app, address, admin_address, url, pubky, closed, running })
@@ -109,11 +113,12 @@ impl Homeserver {
     /// Makes an invite for one sign-up.
     pub async fn create_invite(&self) -> Result<SecretText, ServerError> {
         let code = InviteCode::generate();
+        let text = code.text().clone();
         let stored = self
             .app
             .store
-            .write(move |tx| invites::create(tx, &code, &Invite::single(tx.now)).map(|()| code));
-        Ok(stored.await.map_err(|fault| ServerError(fault.into()))?.text().clone())
+            .write(Claim::SERVER, move |tx| invites::create(tx, &code, &Invite::single(tx.now)));
+        stored.await.map(|()| text).map_err(|fault| ServerError(fault.into()))
     }
 
     /// Ends long polls and streams, lets other requests finish, and closes the data folder.
@@ -127,13 +132,6 @@ impl Homeserver {
     pub(crate) fn app(&self) -> &Arc<App> {
         &self.app
     }
-}
-
-pub(crate) fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
-    Ok(format!("http://{address}").parse()?)
 }
 
 impl fmt::Debug for Homeserver {

@@ -131,6 +131,7 @@ impl Signed<Voucher> {
             device: None,
             mandates: Vec::new(),
             vouched_by: Some((mandate.homeserver.key, voucher.grant.clone())),
+            is_authenticators_own: false,
             nonce,
         }))
     }

@@ -71,6 +71,7 @@ impl Signed<AuthToken> {
             device: device.cloned(),
             mandates: token.mandates.clone(),
             vouched_by: None,
+            is_authenticators_own: token.request == Digest::of(&[]),
             nonce,
         }))
     }

@@ -15,10 +15,11 @@ use axum::{
 };
 use keystead_edge::Problem;
 use keystead_protocol::{Secret, SecretText, text};
+use keystead_store::files::write_atomically;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{routes::extract::Query, store::write_atomically};
+use crate::http::extract::Query;
 
 pub(crate) const FILE: &str = "admin.json";
 pub(crate) const HEADER: &str = "x-admin-password";

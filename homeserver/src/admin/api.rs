@@ -13,28 +13,24 @@ use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use futures_util::StreamExt;
 use keystead_edge::Problem;
 use keystead_protocol::{PublicKey, SecretText, Timestamp, api::Page, text};
+use keystead_rules::{
+    Error, Paging, Result, Tx, accounts,
+    check::Report,
+    invites::{self, InviteCode},
+    leading_key,
+    operator::{self, Usage},
+    records::{Account, Invite, Quota, Record},
+};
+use keystead_store::{Claim, Span};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 
-use super::{check, in_background};
+use super::{background::in_background, check};
 use crate::{
-    app::App,
     backup,
-    error::{Error, Result},
-    routes::{
-        Reply, State,
-        extract::{Json, Segment, uncached},
-    },
-    rules::{
-        Paging, accounts,
-        check::Report,
-        invites::{self, InviteCode},
-        leading_key,
-        operator::{self, Usage},
-    },
-    store::{
-        Record, Span, Tx,
-        records::{Account, Invite, Quota},
+    http::{
+        App, Reply, State,
+        extract::{Json, Paged, Segment, uncached},
     },
     upkeep,
 };
@@ -143,7 +139,7 @@ impl UserInfo {
             files: account.files,
             grants: account.grants,
             used_bytes: account.used_bytes,
-            quota_bytes: Some(account.quota_bytes(tx.limits())).filter(|bytes| *bytes < u64::MAX),
+            quota_bytes: Some(account.quota_bytes(tx.limits)).filter(|bytes| *bytes < u64::MAX),
             quota: Limit::of(account.quota.storage_bytes),
             read_rate: Limit::of(account.quota.read_bytes_per_second),
             write_rate: Limit::of(account.quota.write_bytes_per_second),
@@ -161,14 +157,14 @@ pub(crate) struct QuotaChange {
 }
 
 async fn create_invite(app: State, Json(new): Json<NewInvite>) -> Reply<Json<InviteInfo>> {
-    let made = app.store.write(move |tx| {
+    let code = InviteCode::generate();
+    let made = app.store.write(Claim::SERVER, move |tx| {
         let invite = Invite {
             expires_at: new.lifetime.map_or(Timestamp::MAX, |secs| tx.now.plus(Duration::from_secs(secs))),
             uses_left: new.uses.get(),
             quota: Quota { storage_bytes: new.quota.stored(), ..Quota::default() },
             ..Invite::single(tx.now)
         };
-        let code = InviteCode::generate();
         invites::create(tx, &code, &invite)?;
         let info = InviteInfo::of(tx, code.digest().as_bytes(), &invite);
         Ok(InviteInfo { code: Some(code.text().clone()), ..info })
@@ -200,7 +196,7 @@ pub(super) fn page<R: Record, T>(
     Ok(page)
 }
 
-async fn list_invites(app: State, paging: Paging) -> Reply<Json<Page<InviteInfo>>> {
+async fn list_invites(app: State, Paged(paging): Paged) -> Reply<Json<Page<InviteInfo>>> {
     let list = |tx: &Tx<'_>| page(tx, &paging, |key, invite| Ok(Some(InviteInfo::of(tx, key, &invite))));
     Ok(Json(app.store.read(list)?))
 }
@@ -213,10 +209,10 @@ async fn revoke_invite(app: State, Json(named): Json<SecretText>) -> Reply<Json<
             .map(|code| code.digest().as_bytes().to_vec())
             .map_err(|_| Error::malformed("expected an invite's id, or a code like XXXX-XXXX-XXXX"))?,
     };
-    Ok(Json(app.store.write(move |tx| operator::revoke_invite(tx, &prefix)).await?))
+    Ok(Json(app.store.write(Claim::SERVER, move |tx| operator::revoke_invite(tx, &prefix)).await?))
 }
 
-async fn list_users(app: State, paging: Paging) -> Reply<Json<Page<UserInfo>>> {
+async fn list_users(app: State, Paged(paging): Paged) -> Reply<Json<Page<UserInfo>>> {
     let list = |tx: &Tx<'_>| {
         page(tx, &paging, |key, account| Ok(Some(UserInfo::of(tx, leading_key(key)?, &account))))
     };
@@ -224,7 +220,7 @@ async fn list_users(app: State, paging: Paging) -> Reply<Json<Page<UserInfo>>> {
 }
 
 async fn show_user(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<UserInfo>> {
-    Ok(Json(app.store.read(|tx| Ok(UserInfo::of(tx, user, &accounts::load(tx, &user)?)))?))
+    Ok(Json(app.store.read(|tx| Ok(UserInfo::of(tx, user, &Account::load(tx, &user)?)))?))
 }
 
 async fn set_quota(
@@ -242,7 +238,7 @@ async fn set_quota(
         }
         Ok(())
     };
-    let changed = app.store.write(move |tx| {
+    let changed = app.store.write(Claim::on(user).urgent(), move |tx| {
         let account = operator::change_quota(tx, &user, edit)?;
         Ok(UserInfo::of(tx, user, &account))
     });
@@ -250,13 +246,13 @@ async fn set_quota(
 }
 
 async fn delete_user(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<()>> {
-    app.store.write(move |tx| accounts::delete(tx, &user)).await?;
+    app.store.write(Claim::on(user).urgent(), move |tx| accounts::delete(tx, &user)).await?;
     tracing::info!(%user, "the operator deleted an account");
     Ok(Json(upkeep::purge(&app.store, user).await?))
 }
 
 async fn revoke_all(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<usize>> {
-    let ended = app.store.write(move |tx| operator::revoke_all(tx, &user)).await?;
+    let ended = app.store.write(Claim::on(user).urgent(), move |tx| operator::revoke_all(tx, &user)).await?;
     tracing::info!(%user, ended, "the operator revoked an account's grants");
     Ok(Json(ended))
 }
@@ -271,8 +267,8 @@ async fn run_check(app: State) -> Reply<Json<Report>> {
 }
 
 async fn compact(app: State) -> Reply<Json<Option<[u64; 2]>>> {
-    upkeep::sweep(&app).await.map_err(with_cause)?;
-    Ok(Json(in_background(&app, |store| store.compact()).await.map_err(with_cause)?))
+    upkeep::sweep(&app.store).await.map_err(with_cause)?;
+    Ok(Json(in_background(&app, |store| Ok(store.raw().compact()?)).await.map_err(with_cause)?))
 }
 
 async fn take_backup(app: State) -> Response {

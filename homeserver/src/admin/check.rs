@@ -2,24 +2,20 @@
 
 use std::collections::HashSet;
 
+use keystead_rules::{
+    Result, Store,
+    check::{self, MAX_LISTED, Report},
+    operator::walk,
+    records::{BlobRecord, Body, FileRecord, Record},
+};
+use keystead_store::{BlobId, Span, Table};
 use tokio::runtime::Handle;
 
-use crate::{
-    backup::read_blob,
-    error::Result,
-    rules::{
-        check::{self, MAX_LISTED, Report},
-        operator::walk,
-    },
-    store::{
-        BlobId, Record, Span, Store, Table,
-        records::{BlobRecord, Body, FileRecord},
-    },
-};
+use crate::backup::read_blob;
 
 /// Changes nothing, and lets writes go on. It blocks.
 pub(crate) fn run(store: &Store, runtime: &Handle) -> Result<Report> {
-    let mut report = store.read(check::rows)?;
+    let mut report = store.read_with_head(check::rows)?;
     let (mut damaged, mut after): (HashSet<Body>, Option<Vec<u8>>) = Default::default();
     loop {
         // Each step has its own snapshot, as reading the blobs may take hours.
@@ -35,7 +31,7 @@ pub(crate) fn run(store: &Store, runtime: &Handle) -> Result<Report> {
             let (Ok(id), Some(record)) = (key.as_slice().try_into().map(BlobId), record) else { continue };
             report.blobs += 1;
             // One that was deleted meanwhile is no fault.
-            if !read_blob(store.blobs(), runtime, id, record, |_| Ok(()))?
+            if !read_blob(store.raw().blobs(), runtime, id, record, |_| Ok(()))?
                 && store.read(|tx| tx.get::<BlobRecord>(key))?.is_some()
             {
                 if damaged.len() < MAX_LISTED {

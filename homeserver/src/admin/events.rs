@@ -4,21 +4,14 @@ use std::num::NonZeroU16;
 
 use axum::http::Uri;
 use keystead_protocol::{PublicKey, StoragePath};
+use keystead_rules::{Error, Result, Tx, access::Credential, events::Window, operator};
+use keystead_store::{Head, Topic};
 
-use crate::{
-    error::{Error, Result},
-    pubky::events::write_event,
-    routes::{
-        Reply, State,
-        extract::Query,
-        follow::{self, Next, Source},
-        throttle::Meter,
-    },
-    rules::{events, trailing_number},
-    store::{
-        Span, Topic, Tx,
-        records::{EventRecord, FeedRecord},
-    },
+use crate::http::{
+    Reply, State,
+    extract::Query,
+    follow::{self, Next, Source, write_event},
+    meter::Meter,
 };
 
 /// The most events that one read looks at.
@@ -32,6 +25,8 @@ struct Everything {
     left: usize,
     live: bool,
     reverse: bool,
+    /// The last cursor when it began, which a stream that is not live must reach.
+    goal: Option<u64>,
 }
 
 pub(super) async fn stream(app: State, uri: Uri) -> Reply {
@@ -43,47 +38,44 @@ pub(super) async fn stream(app: State, uri: Uri) -> Reply {
         left: query.parsed::<NonZeroU16>("limit")?.map_or(usize::MAX, |limit| limit.get().into()),
         live: query.flag("live")?,
         reverse: query.flag("reverse")?,
+        goal: None,
     };
     if source.live && source.reverse {
         return Err(Error::malformed("a stream cannot be both live and reversed").into());
     }
-    Ok(follow::respond(&app, &Meter::default(), vec![Topic::AllEvents], String::new(), source)?)
+    Ok(follow::respond(
+        &app,
+        Meter::default(),
+        &Credential::default(),
+        vec![Topic::AllEvents],
+        String::new(),
+        source,
+    )
+    .await?)
 }
 
 impl Source for Everything {
-    fn read(&mut self, tx: &Tx<'_>, out: &mut String) -> Result<Next> {
-        let mut due: Vec<(u64, PublicKey)> = Vec::new();
-        for public in [false, true] {
-            let start = self.after.map(|after| events::feed_key(public, after));
-            let span = Span::prefix(&[public.into()]).reversed(self.reverse).after(start);
-            for (key, FeedRecord(owner)) in tx.rows(&span, STEP)? {
-                due.push((trailing_number(&key)?, owner));
-            }
-        }
-        due.sort_unstable_by_key(|(cursor, _)| if self.reverse { !cursor } else { *cursor });
-        // Beyond that many, the other half of the feed may hold earlier ones.
-        due.truncate(STEP);
-        for &(cursor, owner) in &due {
-            self.after = Some(cursor);
-            if (self.users.is_empty() || self.users.contains(&owner))
-                && let Some(event) = tx.get::<EventRecord>(&events::log_key(&owner, cursor))?
+    fn read(&mut self, tx: &Tx<'_>, head: Head, out: &mut String) -> Result<Next> {
+        let window = Window { after: self.after, reverse: self.reverse, limit: STEP };
+        let (events, is_held_up) = operator::events(tx, head, window)?;
+        for event in &events {
+            self.after = Some(event.cursor);
+            if (self.users.is_empty() || self.users.contains(&event.owner))
                 && (self.paths.is_empty() || self.paths.iter().any(|path| path.covers(&event.path)))
             {
-                write_event(out, &event.describe(owner, cursor));
+                write_event(out, event);
                 self.left -= 1;
                 if self.left == 0 {
                     return Ok(Next::End);
                 }
             }
         }
-        Ok(match due.len() {
+        let goal = *self.goal.get_or_insert(head.last);
+        Ok(match events.len() {
             STEP => Next::Read,
+            _ if is_held_up && (self.live || head.settled < goal) => Next::Retry,
             _ if self.live => Next::Wait,
             _ => Next::End,
         })
-    }
-
-    fn farewell(&self, _: Error) -> String {
-        String::new()
     }
 }

@@ -5,13 +5,10 @@ use std::sync::Arc;
 use axum::{Router, extract::State, http::StatusCode, routing::get};
 use keystead_edge::{Edge, Problem};
 use keystead_relay::Relay;
+use keystead_rules::{invites, operator};
 
-use super::in_background;
-use crate::{
-    app::App,
-    routes::{Reply, extract::uncached},
-    rules::{events, operator},
-};
+use super::background::in_background;
+use crate::http::{App, Reply, extract::uncached};
 
 #[derive(Clone)]
 struct Monitor {
@@ -29,10 +26,13 @@ pub(super) fn router(app: &Arc<App>, edge: &Edge, relay: &Relay) -> Router {
 }
 
 impl Monitor {
-    /// Tries a write, so that a full disk shows before a user meets it.
+    /// Tries a read and a write, so that a full disk shows before a user meets it.
     async fn failing_part(&self) -> Option<&'static str> {
         let store = &self.app.store;
-        if !store.is_healthy() || store.read(events::head).is_err() || store.probe_blobs().await.is_err() {
+        if !store.raw().is_healthy()
+            || store.read(invites::was_welcomed).is_err()
+            || store.raw().probe_blobs().await.is_err()
+        {
             return Some("the store");
         }
         (!self.relay.is_healthy()).then_some("the relay's store")
@@ -43,7 +43,8 @@ async fn health(State(monitor): State<Monitor>) -> Reply {
     match monitor.failing_part().await {
         None => Ok(uncached("text/plain", "ok\n")),
         Some(part) => {
-            Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", format!("{part} is failing")))
+            Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", format!("{part} is failing"))
+                .into())
         }
     }
 }

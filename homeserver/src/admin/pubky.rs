@@ -9,28 +9,23 @@ use axum::{
     routing::{delete, get, post},
 };
 use keystead_edge::{Problem, read_body};
-use keystead_protocol::{MAX_MESSAGE_BYTES, PublicKey, StoragePath, Timestamp};
+use keystead_protocol::{MAX_MESSAGE_BYTES, PublicKey, Timestamp};
+use keystead_rules::{
+    Error, Result, Tx,
+    invites::{self, InviteCode},
+    leading_key, operator,
+    records::{Account, Invite, Quota, Record},
+};
+use keystead_store::{Claim, Table};
 use serde_json::{Value, json};
 
-use super::{api::page, events, in_background, quota};
+use super::{api::page, background::in_background, events, quota};
 use crate::{
-    app::App,
     config::Limits,
-    error::{Error, Result},
-    routes::{
-        Reply, State,
-        extract::{Json, Query, Segment, uncached},
-    },
-    rules::{
-        Paging,
-        access::Address,
-        accounts,
-        invites::{self, InviteCode},
-        leading_key, operator,
-    },
-    store::{
-        Record, Table, Tx,
-        records::{Account, Invite, Quota},
+    http::{
+        App, Reply, State,
+        extract::{Json, Paged, Query, Segment, uncached},
+        storage::parse_address,
     },
 };
 
@@ -66,22 +61,25 @@ fn unprocessable(detail: impl Into<String>) -> Problem {
 async fn quota_members(request: Request) -> Reply<quota::Members> {
     let body = read_body(request.into_body(), MAX_MESSAGE_BYTES).await?;
     serde_json::from_slice(if body.is_empty() { b"{}" } else { &body })
-        .map_err(|_| unprocessable("the body is not a JSON object"))
+        .map_err(|_| unprocessable("the body is not a JSON object").into())
 }
 
 async fn generate_token(app: State, request: Request) -> Reply {
     let mut quota = Quota::default();
     quota::patch(&mut quota, quota_members(request).await?).map_err(unprocessable)?;
-    let made = app.store.write(move |tx| {
-        let code = InviteCode::generate();
-        let invite = Invite { quota, listed_code: Some(code.text().clone()), ..Invite::single(tx.now) };
-        invites::create(tx, &code, &invite).map(|()| code)
-    });
-    Ok(uncached("text/plain; charset=utf-8", made.await?.text().expose().to_owned()))
+    let code = InviteCode::generate();
+    let text = code.text().clone();
+    let create = move |tx: &mut Tx<'_>| {
+        let invite =
+            Invite { quota: quota.clone(), listed_code: Some(code.text().clone()), ..Invite::single(tx.now) };
+        invites::create(tx, &code, &invite)
+    };
+    app.store.write(Claim::SERVER, create).await?;
+    Ok(uncached("text/plain; charset=utf-8", text.expose().to_owned()))
 }
 
 /// Only the invites made through these routes: of the others, the server knows no code.
-async fn list_tokens(app: State, paging: Paging, uri: Uri) -> Reply<Json<Value>> {
+async fn list_tokens(app: State, Paged(paging): Paged, uri: Uri) -> Reply<Json<Value>> {
     let wanted =
         [None, Some(true), Some(false)][choice(Query::of(&uri), "state", &["all", "used", "unused"])?];
     let show = move |_: &[u8], invite: Invite| {
@@ -110,7 +108,7 @@ async fn info(app: State) -> Reply<Json<Value>> {
         "num_unused_signup_codes": usage.usable_invites,
         "public_key": app.public_key,
         "pkarr_pubky_address": app.config.pubky.pubky_public_address.or(app.config.pubky.pubky_listen),
-        "pkarr_icann_domain": app.config.public_url.as_ref().and_then(|url| url.as_url().host_str()),
+        "pkarr_icann_domain": app.config.public_url.as_ref().map(|url| url.as_url().authority()),
         "version": env!("CARGO_PKG_VERSION"),
     })))
 }
@@ -130,7 +128,7 @@ fn describe(user: PublicKey, account: &Account, limits: &Limits) -> Value {
 }
 
 /// No index has these orders, so each page looks at every account and keeps the first few.
-async fn list_users(app: State, paging: Paging, uri: Uri) -> Reply<Json<Value>> {
+async fn list_users(app: State, Paged(paging): Paged, uri: Uri) -> Reply<Json<Value>> {
     let query = Query::of(&uri);
     let wanted = [None, Some(false), Some(true)][choice(query, "state", &["all", "enabled", "disabled"])?];
     let (by_bytes, reverse) =
@@ -140,6 +138,7 @@ async fn list_users(app: State, paging: Paging, uri: Uri) -> Reply<Json<Value>> 
         place.ok_or_else(|| Error::malformed("invalid cursor"))
     };
     let after = paging.cursor.as_deref().map(parse).transpose()?;
+    let limits = app.config.limits.clone();
     let list = move |tx: &Tx<'_>| {
         let (mut first, mut more): (BTreeMap<(u64, PublicKey), Account>, bool) = Default::default();
         operator::walk(tx, Table::Accounts, |key, value| {
@@ -154,44 +153,40 @@ async fn list_users(app: State, paging: Paging, uri: Uri) -> Reply<Json<Value>> 
         })?;
         let next = first.keys().next_back().filter(|_| more).map(|(rank, user)| format!("{rank}-{user}"));
         let items: Vec<Value> =
-            first.iter().map(|((_, user), account)| describe(*user, account, tx.limits())).collect();
+            first.iter().map(|((_, user), account)| describe(*user, account, &limits)).collect();
         Ok(json!({ "items": items, "next_cursor": next }))
     };
     Ok(Json(in_background(&app, move |store| store.read(list)).await?))
 }
 
 async fn show_user(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<Value>> {
-    Ok(Json(app.store.read(|tx| Ok(describe(user, &accounts::load(tx, &user)?, tx.limits())))?))
+    Ok(Json(app.store.read(|tx| Ok(describe(user, &Account::load(tx, &user)?, &app.config.limits)))?))
 }
 
 async fn set_disabled(app: State, Segment(user): Segment<PublicKey>, disabled: bool) -> Reply<&'static str> {
-    app.store.write(move |tx| operator::set_disabled(tx, &user, disabled)).await?;
+    app.store.write(Claim::on(user).urgent(), move |tx| operator::set_disabled(tx, &user, disabled)).await?;
     tracing::info!(%user, disabled, "the operator switched an account");
     Ok("Ok")
 }
 
 async fn show_quota(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<Value>> {
-    Ok(Json(app.store.read(|tx| Ok(describe_quota(&accounts::load(tx, &user)?, tx.limits())))?))
+    Ok(Json(app.store.read(|tx| Ok(describe_quota(&Account::load(tx, &user)?, &app.config.limits)))?))
 }
 
 async fn patch_quota(app: State, Segment(user): Segment<PublicKey>, request: Request) -> Reply<Json<Value>> {
     let changes = quota_members(request).await?;
-    let edit = |quota: &mut Quota| quota::patch(quota, changes).map_err(Error::Malformed);
-    match app.store.write(move |tx| operator::change_quota(tx, &user, edit)).await {
-        Err(Error::Malformed(fault)) => Err(unprocessable(fault)),
-        account => Ok(Json(describe_quota(&account?, app.store.limits()))),
+    let edit = move |quota: &mut Quota| quota::patch(quota, changes.clone()).map_err(Error::Malformed);
+    match app.store.write(Claim::on(user).urgent(), move |tx| operator::change_quota(tx, &user, &edit)).await
+    {
+        Err(Error::Malformed(fault)) => Err(unprocessable(fault).into()),
+        account => Ok(Json(describe_quota(&account?, &app.config.limits))),
     }
 }
 
 async fn take_down(app: State, uri: Uri) -> Reply<StatusCode> {
-    let parse = || -> Result<Address> {
-        let rest = uri.path().strip_prefix("/webdav/").unwrap_or_default();
-        let (owner, path) = rest.split_once('/').unwrap_or((rest, ""));
-        Ok(Address { owner: owner.parse()?, path: StoragePath::from_url_path(path)? })
-    };
-    let address = parse()?;
+    let address = parse_address(uri.path().strip_prefix("/webdav/").unwrap_or_default())?;
     let user = address.owner;
-    app.store.write(move |tx| operator::take_down(tx, &address)).await?;
+    app.store.write(Claim::on(user).urgent(), move |tx| operator::take_down(tx, &address)).await?;
     tracing::info!(%user, "the operator took a file down");
     Ok(StatusCode::NO_CONTENT)
 }

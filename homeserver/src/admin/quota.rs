@@ -3,9 +3,10 @@
 //! A rate is stored as bytes a second and a burst. Pubky's default burst is the rate's whole amount, so
 //! the two together give back the rate as it was written.
 
+use keystead_rules::records::Quota;
 use serde_json::{Map, Value};
 
-use crate::{config::Limits, store::records::Quota};
+use crate::config::Limits;
 
 pub(super) const MEGABYTE: u64 = 1 << 20;
 

@@ -1,15 +1,17 @@
-//! The backup file, format 1. `docs/operations.md` describes it.
+//! The backup file. `docs/operations.md` describes it.
 
 use std::io::{self, BufRead, BufReader, Read};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use keystead_protocol::{Digest, Secret, SecretKey, Timestamp, text};
-
-use crate::store::{BlobId, Record, StoreError, Table, records::BlobRecord};
+use keystead_rules::records::{BlobRecord, Record};
+use keystead_store::{BlobId, StoreError, Table};
 
 const MAGIC: &str = "keystead-backup ";
-const FORMAT: u32 = 1;
+
+/// That of its rows. The frames are the same in all formats so far.
+const FORMAT: u32 = 2;
 
 const HEAD: u8 = b'H';
 const TABLE: u8 = b'T';
@@ -145,7 +147,7 @@ impl<R: Read> Reader<R> {
         input.by_ref().take(32).read_until(b'\n', &mut line)?;
         let format = str::from_utf8(&line).ok().and_then(|line| line.strip_prefix(MAGIC)?.strip_suffix('\n'));
         match format.map(str::parse::<u32>) {
-            Some(Ok(FORMAT)) => {}
+            Some(Ok(1..=FORMAT)) => {}
             Some(Ok(newer)) if newer > FORMAT => bail!(
                 "it has format {newer}, from a newer Keystead; this one reads format {FORMAT}. Upgrade Keystead"
             ),
@@ -178,7 +180,7 @@ impl<R: Read> Reader<R> {
             let checksum = self.frames.checksum.finalize();
             match self.frames.next()? {
                 (TABLE, name) => {
-                    let table = Table::ALL.into_iter().find(|table| table.name().as_bytes() == name);
+                    let table = Table::named(&name);
                     self.table = Some(table.with_context(|| format!("{DAMAGED}: it has an unknown table"))?);
                 }
                 (ROW, row) => return self.row(&row).context(DAMAGED).map(Some),

@@ -9,15 +9,19 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use axum::{body::Body, http::Method};
 use futures_util::StreamExt;
+use keystead_rules::Store;
+use keystead_store::{DataFolder, files::sync_parent};
 use tokio::{runtime::Handle, task::block_in_place};
 
-use super::{connection::Connection, listing, print};
+use super::{
+    connection::Connection,
+    listing::{self, print},
+};
 use crate::{
-    Config,
     admin::check,
     backup::{self, Reader, Summary},
-    cluster::{self, Intent},
-    store::{DataFolder, Store, sync_parent},
+    config::Config,
+    wiring::{self, Intent},
 };
 
 /// The file gets its name only once it is on disk and has been read back.
@@ -55,7 +59,15 @@ pub(super) async fn restore(config: &Config, input: &Path, verify_only: bool) ->
     let context = || format!("cannot restore {}", input.display());
     let mut file = File::open(input).with_context(context)?;
     let (path, existed) = (&config.data_dir, config.data_dir.exists());
-    let claim = || DataFolder::claim(path).and_then(|folder| folder.require_vacant().map(|()| folder));
+    let claim = || {
+        let folder = DataFolder::claim(path)?;
+        ensure!(
+            folder.is_vacant()?,
+            "{} is not empty, and a restore overwrites nothing; move it away or name another --data-dir",
+            path.display()
+        );
+        Ok(folder)
+    };
     // A folder that will be refused is refused before the long read.
     let claimed = (existed && !verify_only && config.cluster.is_off()).then(claim).transpose()?;
     let summary = Reader::open(&file).and_then(Reader::verify).with_context(context)?;
@@ -65,18 +77,19 @@ pub(super) async fn restore(config: &Config, input: &Path, verify_only: bool) ->
     file.rewind().context("a backup is read twice, so it must be a file and not a pipe")?;
 
     if !config.cluster.is_off() {
-        let (store, _) = cluster::store(config, Intent::Restore(&summary.key)).await.with_context(context)?;
+        let (store, _) =
+            wiring::cluster_store(config, Intent::Restore(&summary.key)).await.with_context(context)?;
         let loaded = load(&store, file).await;
-        store.close().await;
+        store.raw().close().await;
         loaded.with_context(context)?;
         return print(&format!("Restored into the database\n{}", describe(&summary)));
     }
     let folder = claimed.map_or_else(claim, Ok)?;
     let fill = async {
         folder.begin_restore(&summary.key)?;
-        let (store, _) = folder.store(config)?;
+        let (store, _) = wiring::embedded_store(config, &folder)?;
         let loaded = load(&store, file).await;
-        store.close().await;
+        store.raw().close().await;
         loaded.and_then(|()| folder.finish())
     };
     if let Err(fault) = fill.await {

@@ -7,17 +7,16 @@ use axum::{body::Body, http::Method};
 use clap::{Args, Subcommand};
 use keystead_edge::{parse_duration, parse_size};
 use keystead_protocol::{PublicKey, StoragePath, pubky::Address, text};
+use keystead_rules::check::Report;
 
 use super::{
     backups,
     connection::Connection,
-    listing::{self, size},
-    print,
+    listing::{self, print, size},
 };
 use crate::{
-    Config,
     admin::api::{InviteInfo, Limit, NewInvite, QuotaChange, UserInfo},
-    rules::check::Report,
+    config::Config,
 };
 
 /// A server that takes longer over its health is not healthy.

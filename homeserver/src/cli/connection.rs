@@ -15,6 +15,8 @@ use keystead_protocol::{
     api::{Page, Problem},
     random, text,
 };
+use keystead_rules::Store;
+use keystead_store::{DataFolder, files::create_private_folder};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{
     net::TcpStream,
@@ -23,15 +25,14 @@ use tokio::{
 use tower::ServiceExt;
 
 use crate::{
-    Config,
     admin::{
         self,
         access::{self, Access},
     },
-    app::App,
     backup,
-    cluster::{self, Intent},
-    store::{DataFolder, Store},
+    config::Config,
+    http::App,
+    wiring::{self, Intent},
 };
 
 /// How long to wait for a server that is starting or stopping, or for another command.
@@ -51,7 +52,7 @@ impl Connection {
         // Any number of processes may open a cluster's store, so a command needs no running node.
         if !config.cluster.is_off() {
             let intent = if create { Intent::SetUpIfNew } else { Intent::RefuseIfNew };
-            let opened = cluster::store(&config, intent).await?;
+            let opened = wiring::cluster_store(&config, intent).await?;
             return Self::local(config, opened, None);
         }
         let path = &config.data_dir;
@@ -62,7 +63,7 @@ impl Connection {
             return Ok(node);
         }
         if create {
-            crate::store::create_private_folder(path)
+            create_private_folder(path)
                 .with_context(|| format!("cannot create the data folder {}", path.display()))?;
         } else if !DataFolder::exists(path)? {
             bail!("{} is not a Keystead data folder; name the server's with --data-dir", path.display());
@@ -71,7 +72,7 @@ impl Connection {
         while Instant::now() < deadline {
             if let Some(folder) = DataFolder::try_lock(path)? {
                 folder.prepare(config.verify_limit)?;
-                let opened = folder.store(&config)?;
+                let opened = wiring::embedded_store(&config, &folder)?;
                 return Self::local(config, opened, Some(folder));
             }
             if let Ok(Ok(remote)) = timeout_at(deadline, Self::to_server(path)).await {
@@ -161,7 +162,7 @@ impl Connection {
 
     pub(super) async fn close(self) {
         if let Self::Local(_, app, _folder) = self {
-            app.store.close().await;
+            app.store.raw().close().await;
         }
     }
 }

@@ -1,11 +1,19 @@
 //! What the subcommands print.
 
-use keystead_protocol::text::printable;
+use std::io::{self, Write};
 
-use crate::{
-    admin::api::{InviteInfo, Limit, UserInfo},
-    rules::{check::Report, operator::Usage},
-};
+use keystead_protocol::text::printable;
+use keystead_rules::{check::Report, operator::Usage};
+
+use crate::admin::api::{InviteInfo, Limit, UserInfo};
+
+/// Writes to standard output. A reader that has seen enough, such as `head`, is no fault.
+pub(super) fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(fault) if fault.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
+}
 
 /// JSON in ASCII alone, so that other people's text cannot act on a terminal.
 pub(super) fn json(value: &impl serde::Serialize) -> serde_json::Result<String> {

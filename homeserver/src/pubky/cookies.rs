@@ -7,30 +7,29 @@ use axum::{
     http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
-use keystead_edge::{Problem, read_body};
+use keystead_edge::read_body;
 use keystead_protocol::{
     Grant, MAX_MESSAGE_BYTES, SecretText, Timestamp, VerifyError,
     pubky::{SessionRecord, Token},
     random,
 };
+use keystead_rules::{
+    Error, Result, Tx,
+    access::{Credential, authenticate},
+    grants::{NewSession, Opened},
+    invites::CROCKFORD,
+    pubky,
+    records::GrantRecord,
+    sessions,
+};
 
-use super::{host, restate};
-use crate::{
-    app::App,
-    error::{Error, Result},
-    routes::{
-        Reply, State,
-        credential::{cookie_slot, with_cookie},
-        extract::{header_value, uncached},
-        throttle::Meter,
-    },
-    rules::{
-        self,
-        access::{Credential, authenticate},
-        invites::CROCKFORD,
-        sessions::{self, NewSession, Opened},
-    },
-    store::{Tx, records::GrantRecord},
+use super::host;
+use crate::http::{
+    App, Reply, State,
+    credential::{cookie_slot, with_cookie},
+    extract::{header_value, uncached},
+    meter::Meter,
+    problem::{Refusal, restate},
 };
 
 /// What lists show as the app of a cookie whose client sent no `Origin`.
@@ -57,7 +56,7 @@ pub(super) async fn read_token(app: &App, headers: &HeaderMap, body: Body, check
 }
 
 /// On Pubky's wire a bad, stale or replayed token is a 400.
-pub(super) fn refuse(fault: Error) -> Problem {
+pub(super) fn refuse(fault: Error) -> Refusal {
     match fault {
         Error::Verify(_) | Error::Replayed => restate(StatusCode::BAD_REQUEST, fault),
         _ => fault.into(),
@@ -69,7 +68,7 @@ pub(super) async fn open(
     app: &App,
     headers: &HeaderMap,
     grant: Grant,
-    first: impl FnOnce(&mut Tx<'_>) -> Result<()> + Send + 'static,
+    first: impl Fn(&mut Tx<'_>) -> Result<()> + Send + 'static,
 ) -> Result<Response> {
     let (name, channel) = cookie_slot(headers, &grant.owner)
         .ok_or_else(|| Error::malformed("a page with the origin null cannot hold a cookie; use a grant"))?;
@@ -82,12 +81,13 @@ pub(super) async fn open(
     if headers.contains_key(header::ORIGIN) {
         earlier = with_cookie(earlier, headers, &grant.owner);
     }
+    let claim = sessions::claim(&grant);
     let operation = move |tx: &mut Tx<'_>| {
         first(tx)?;
-        rules::pubky::sign_out_if_live(tx, &earlier)?;
-        sessions::redeem(tx, &grant, session)
+        pubky::sign_out_if_live(tx, &earlier)?;
+        sessions::redeem(tx, &grant, &session)
     };
-    let Opened { grant, at, expires_at } = app.store.write(operation).await?;
+    let Opened { grant, at, expires_at } = app.store.write(claim, operation).await?;
     let mut response = record(grant, at.as_secs() * 1_000_000);
     let cookie = set_cookie(app, headers, &name, secret.expose(), expires_at.since(at));
     response.headers_mut().insert(header::SET_COOKIE, cookie);
@@ -96,7 +96,7 @@ pub(super) async fn open(
 
 pub(super) async fn inspect(app: State, parts: Parts) -> Reply {
     let credential = with_cookie(Credential::default(), &parts.headers, &host::user(&parts)?);
-    Meter::admit(&app, &parts, &credential).await?;
+    Meter::admit(&app, &parts, &credential, None).await?;
     match app.store.read(|tx| authenticate(tx, &credential)) {
         Ok(caller) => {
             let created_at = caller.grant.created_at.as_secs();
@@ -111,10 +111,19 @@ pub(super) async fn inspect(app: State, parts: Parts) -> Reply {
 pub(super) async fn sign_out(app: State, parts: Parts) -> Reply {
     let user = host::user(&parts)?;
     let credential = with_cookie(Credential::default(), &parts.headers, &user);
-    super::sign_out(&app, credential).await?;
+    end_session(&app, credential).await?;
     let ended = cookie_slot(&parts.headers, &user)
         .map(|(name, _)| [(header::SET_COOKIE, set_cookie(&app, &parts.headers, &name, "", Duration::ZERO))]);
     Ok((ended, ()).into_response())
+}
+
+/// Ends the caller's grant. Having none is no fault, and costs no write.
+pub(super) async fn end_session(app: &App, credential: Credential) -> Result<()> {
+    let claim = match app.store.read(|tx| authenticate(tx, &credential)) {
+        Err(Error::Unauthenticated | Error::InvalidSession) => return Ok(()),
+        caller => caller?.grant.claim(),
+    };
+    app.store.write(claim.urgent(), move |tx| pubky::sign_out_if_live(tx, &credential)).await
 }
 
 fn record(grant: GrantRecord, created_at: u64) -> Response {

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use futures_util::{StreamExt, stream};
 use keystead_protocol::{PublicKey, ServerUrl};
+use keystead_rules::pubky;
 use pkarr::{
     Client, Keypair, ResolvePolicy, SignedPacket, SignedPacketBuilder,
     dns::{
@@ -21,8 +22,7 @@ use tokio::time::sleep;
 use tokio_util::task::TaskTracker;
 use url::Host;
 
-use super::Discovery;
-use crate::{app::App, rules};
+use crate::{config::Discovery, http::App};
 
 const TTL_SECS: u32 = 3600;
 
@@ -106,7 +106,7 @@ impl Publisher {
     async fn republish_users(&self) -> Result<usize> {
         let (mut after, mut failed) = (None, 0);
         loop {
-            let users = self.app.store.read(|tx| rules::pubky::users(tx, after.as_ref(), USERS_PER_READ))?;
+            let users = self.app.store.read(|tx| pubky::users(tx, after.as_ref(), USERS_PER_READ))?;
             let Some(last) = users.last() else { return Ok(failed) };
             after = Some(*last);
             let outcomes =

@@ -1,35 +1,35 @@
 //! `/auth/grant/…`: bearers for Pubky's grants, and listing and ending grants.
 
 use axum::{body::Body, http::request::Parts};
+use futures_util::{StreamExt, stream};
 use keystead_edge::read_body;
 use keystead_protocol::{
     GrantId, GrantKind, MAX_MESSAGE_BYTES, Timestamp,
     pubky::{GrantProof, GrantRow, GrantSession, GrantSessionReply},
 };
+use keystead_rules::{
+    Error, Paging, Result, Tx,
+    access::{Credential, GrantKeeper, authenticate},
+    grants, pubky,
+    records::GrantRecord,
+    sessions,
+};
+use keystead_store::{Claim, StoreError};
 
-use super::host;
-use crate::{
-    app::App,
-    error::{Error, Result},
-    routes::{
-        Reply, State,
-        bearer::new_bearer,
-        credential::{Bearer, bearer, with_cookie},
-        extract::{Json, MAX_PAGE, Segment, uncached},
-        throttle::Meter,
-    },
-    rules::{
-        self, Paging,
-        access::{Credential, GrantKeeper, authenticate},
-        grants, sessions,
-    },
-    store::{StoreError, records::GrantRecord},
+use super::{cookies::end_session, host};
+use crate::http::{
+    App, Reply, State,
+    bearer::new_bearer,
+    credential::{Bearer, bearer, with_cookie},
+    extract::{Json, MAX_PAGE, Segment, uncached},
+    meter::Meter,
 };
 
 pub(super) async fn exchange(app: State, Json(proof): Json<GrantProof>) -> Reply<Json<GrantSessionReply>> {
-    let grant = proof.verify(&app.public_key, app.store.now()).map_err(Error::from)?;
+    let grant = proof.verify(&app.public_key, app.store.now())?;
     let (token, session) = new_bearer(app.config.clock.now());
-    let opened = app.store.write(move |tx| sessions::redeem(tx, &grant, session)).await?;
+    let opened =
+        app.store.write(sessions::claim(&grant), move |tx| sessions::redeem(tx, &grant, &session)).await?;
     // Clients count the bearer's life from `created_at`.
     let session =
         GrantSession { created_at: opened.at.as_secs(), ..describe(&app, opened.grant, opened.expires_at) };
@@ -45,23 +45,23 @@ pub(super) async fn inspect(app: State, Bearer(credential): Bearer) -> Reply<Jso
 pub(super) async fn log_out(app: State, parts: Parts, body: Body) -> Reply<()> {
     let body = read_body(body, MAX_MESSAGE_BYTES).await?;
     if body.is_empty() {
-        return Ok(super::sign_out(&app, bearer(&parts.headers)).await?);
+        return Ok(end_session(&app, bearer(&parts.headers)).await?);
     }
     let proof: GrantProof =
         serde_json::from_slice(&body).map_err(|_| Error::malformed("expected a grant and its pop"))?;
-    let logout = proof.verify_logout(&app.public_key, app.store.now()).map_err(Error::from)?;
-    Ok(app.store.write(move |tx| rules::pubky::log_out(tx, &logout)).await?)
+    let logout = proof.verify_logout(&app.public_key, app.store.now())?;
+    let claim = Claim::on(logout.owner).by(logout.client_key).urgent();
+    Ok(app.store.write(claim, move |tx| pubky::log_out(tx, &logout)).await?)
 }
 
 /// Pubky's list has no pages, so it is read and sent one of ours at a time. Its cookies are not grants.
 pub(super) async fn list(app: State, parts: Parts) -> Reply {
-    let credential = caller(&app, &parts).await?;
-    app.store.read(|tx| GrantKeeper::by_pubky_rules(tx, &credential))?;
-    let (mut next, mut comma) = (Some(Paging { cursor: None, limit: MAX_PAGE }), "");
-    let mut read = move |paging: Paging| -> Result<(String, Option<String>)> {
-        let page =
-            app.store.read(|tx| grants::list(tx, &GrantKeeper::by_pubky_rules(tx, &credential)?, &paging))?;
-        let mut json = String::new();
+    let (credential, meter, _) = keeper(&app, &parts).await?;
+    let first = (app, credential, meter, Some(Paging { cursor: None, limit: MAX_PAGE }), "");
+    let pages = stream::try_unfold(first, async |(app, credential, meter, paging, mut comma)| {
+        let Some(paging) = paging else { return Ok(None) };
+        let read = |tx: &Tx<'_>| grants::list(tx, &GrantKeeper::by_pubky_rules(tx, &credential)?, &paging);
+        let (page, mut json) = (app.store.read_list(&meter.caller, read).await?, String::new());
         for grant in page.items.into_iter().filter(|grant| grant.kind != GrantKind::PubkyCookie) {
             let row = GrantRow {
                 grant_id: grant.id,
@@ -73,33 +73,31 @@ pub(super) async fn list(app: State, parts: Parts) -> Reply {
             json += std::mem::replace(&mut comma, ",");
             json += &serde_json::to_string(&row).map_err(StoreError::new)?;
         }
-        Ok((json, page.next))
-    };
-    let rows = std::iter::from_fn(move || {
-        Some(read(next.take()?).map(|(json, cursor)| {
-            next = cursor.map(|cursor| Paging { cursor: Some(cursor), limit: MAX_PAGE });
-            json
-        }))
+        let next = page.next.map(|cursor| Paging { cursor: Some(cursor), limit: MAX_PAGE });
+        Result::<_>::Ok(Some((json, (app, credential, meter, next, comma))))
     });
-    let array = [Ok("[".to_owned())].into_iter().chain(rows).chain([Ok("]".to_owned())]);
-    Ok(uncached("application/json", Body::from_stream(futures_util::stream::iter(array))))
+    let bracket = |text: &str| stream::iter([Ok(text.to_owned())]);
+    Ok(uncached("application/json", Body::from_stream(bracket("[").chain(pages).chain(bracket("]")))))
 }
 
 pub(super) async fn revoke(app: State, Segment(id): Segment<GrantId>, parts: Parts) -> Reply<()> {
-    let credential = caller(&app, &parts).await?;
-    let revoked = app.store.write(move |tx| {
+    let (credential, _, claim) = keeper(&app, &parts).await?;
+    let revoked = app.store.write(claim.urgent(), move |tx| {
         let keeper = GrantKeeper::by_pubky_rules(tx, &credential)?;
         grants::revoke(tx, &keeper, &id)
     });
     Ok(revoked.await?)
 }
 
-async fn caller(app: &App, parts: &Parts) -> Reply<Credential> {
+/// Refuses a caller who may not list and revoke grants.
+async fn keeper(app: &App, parts: &Parts) -> Reply<(Credential, Meter, Claim)> {
     let mut credential = bearer(&parts.headers);
     if let Ok(user) = host::user(parts) {
         credential = with_cookie(credential, &parts.headers, &user);
     }
-    Meter::admit(app, parts, &credential).await.map(|_| credential)
+    let meter = Meter::admit(app, parts, &credential, None).await?;
+    let claim = app.store.read(|tx| GrantKeeper::by_pubky_rules(tx, &credential))?.grant().claim();
+    Ok((credential, meter, claim))
 }
 
 fn describe(app: &App, grant: GrantRecord, session_expires_at: Timestamp) -> GrantSession {

@@ -2,11 +2,9 @@
 
 use axum::http::{header, request::Parts};
 use keystead_protocol::PublicKey;
+use keystead_rules::{Error, Result};
 
-use crate::{
-    error::{Error, Result},
-    routes::extract::Query,
-};
+use crate::http::extract::Query;
 
 pub(super) const HEADER: &str = "pubky-host";
 

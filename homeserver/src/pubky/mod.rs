@@ -1,14 +1,12 @@
-//! Pubky's routes and network. They parse Pubky's wire and leave every decision to [`crate::rules`].
+//! Pubky's routes and network. They parse Pubky's wire and leave every decision to the rules.
 
 mod cookies;
 mod discovery;
 pub(crate) mod events;
 mod grants;
 pub(crate) mod host;
-pub(crate) mod locks;
 mod network;
 mod pkarr_relay;
-mod settings;
 mod signup;
 mod testnet;
 mod tls;
@@ -19,23 +17,15 @@ use std::sync::Arc;
 use axum::{
     Router,
     extract::Request,
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderValue, header},
     routing::{delete, get, post},
 };
-use keystead_edge::Problem;
 use keystead_protocol::StoragePath;
+use keystead_rules::{Error, access::Address};
 
-pub use self::settings::{Discovery, PubkySettings, TestnetPorts};
+use crate::http::{App, Reply, State, storage};
+
 pub(crate) use self::{network::Network, websites::or_site};
-use crate::{
-    app::App,
-    error::{Error, Result},
-    routes::{Reply, State, storage},
-    rules::{
-        self,
-        access::{Address, Credential, authenticate},
-    },
-};
 
 pub(crate) fn routes() -> Router<Arc<App>> {
     Router::new()
@@ -63,23 +53,9 @@ pub(crate) async fn fallback(app: State, request: Request) -> Reply {
         Err(fault) if is_storage => return Err(fault.into()),
         _ => return Err(Error::NotFound("route").into()),
     };
-    let path = StoragePath::from_url_path(parts.uri.path()).map_err(Error::from)?;
+    let path = StoragePath::from_url_path(parts.uri.path())?;
     let mut response =
         storage::serve(&app, Address { owner, path }, Request::from_parts(parts, body)).await?;
     response.headers_mut().append(header::VARY, HeaderValue::from_static(host::HEADER));
     Ok(response)
-}
-
-/// Ends the caller's grant. Having none is no fault, and costs no write.
-async fn sign_out(app: &App, credential: Credential) -> Result<()> {
-    match app.store.read(|tx| authenticate(tx, &credential)) {
-        Err(Error::Unauthenticated | Error::InvalidSession) => Ok(()),
-        _ => app.store.write(move |tx| rules::pubky::sign_out_if_live(tx, &credential)).await,
-    }
-}
-
-/// A refusal under the status that Pubky's clients expect of it, where that is not the native one.
-fn restate(status: StatusCode, fault: Error) -> Problem {
-    let problem = Problem::from(fault);
-    Problem::new(status, problem.code(), problem.to_string())
 }

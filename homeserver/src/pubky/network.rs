@@ -9,8 +9,11 @@ use keystead_protocol::ServerUrl;
 use tempfile::TempDir;
 use tokio_util::task::TaskTracker;
 
-use super::{Discovery, discovery::Publisher, pkarr_relay, testnet::Testnet, tls};
-use crate::{Config, app::App};
+use super::{discovery::Publisher, pkarr_relay, testnet::Testnet, tls};
+use crate::{
+    config::{Config, Discovery},
+    http::App,
+};
 
 const TLS_PORT: u16 = 6287;
 

@@ -1,9 +1,6 @@
 //! The testnet's pkarr relay. It keeps packets in memory and talks to nobody.
 
-use std::{
-    num::NonZeroUsize,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{num::NonZeroUsize, sync::Arc};
 
 use axum::{
     Router,
@@ -14,6 +11,7 @@ use axum::{
     routing::get,
 };
 use keystead_edge::{Problem, read_body};
+use parking_lot::Mutex;
 use pkarr::{Cache, CacheKey, InMemoryCache, PublicKey, SignedPacket};
 
 /// About 20 MiB. Past it, the packet that was used longest ago goes.
@@ -31,7 +29,7 @@ pub(super) fn router() -> Router {
 }
 
 async fn resolve(State(packets): Packets, Path(key): Path<String>) -> Result<impl IntoResponse, Problem> {
-    let packet = packets.lock().unwrap_or_else(PoisonError::into_inner).get(&CacheKey::from(&parse(&key)?));
+    let packet = packets.lock().get(&CacheKey::from(&parse(&key)?));
     let packet = packet.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "not_found", "no such packet"))?;
     let headers = [
         (header::CONTENT_TYPE, "application/pkarr.org/relays#payload"),
@@ -50,7 +48,7 @@ async fn publish(
     let payload = read_body(body, MAX_PAYLOAD_BYTES).await?;
     let packet = SignedPacket::from_relay_payload(&key, &payload)
         .map_err(|_| malformed("the body is not a packet signed by that key"))?;
-    let (packets, key) = (packets.lock().unwrap_or_else(PoisonError::into_inner), CacheKey::from(&key));
+    let (packets, key) = (packets.lock(), CacheKey::from(&key));
     if packets.get(&key).is_some_and(|stored| stored.more_recent_than(&packet)) {
         return Err(Problem::new(StatusCode::CONFLICT, "superseded", "a later packet is stored"));
     }

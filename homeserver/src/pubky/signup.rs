@@ -11,17 +11,15 @@ use keystead_protocol::{
     api::SignupPolicy,
     pubky::{GrantProof, Token},
 };
+use keystead_rules::{Error, Result, accounts, invites::InviteCode, pubky};
+use keystead_store::Claim;
 use serde_json::{Value, json};
 
-use super::{cookies, restate};
-use crate::{
-    app::App,
-    error::{Error, Result},
-    routes::{
-        Reply, State,
-        extract::{Json, Query},
-    },
-    rules::{self, accounts, invites::InviteCode},
+use super::cookies;
+use crate::http::{
+    App, Reply, State,
+    extract::{Json, Query},
+    problem::{Refusal, problem},
 };
 
 pub(super) async fn with_token(
@@ -46,10 +44,12 @@ pub(super) async fn with_grant(
     Json(proof): Json<GrantProof>,
 ) -> Reply<StatusCode> {
     app.throttle.signup(client).await?;
-    let (user, nonce) = proof.verify_signup(&app.public_key, app.store.now()).map_err(Error::from)?;
+    let (user, nonce) = proof.verify_signup(&app.public_key, app.store.now())?;
     let (policy, code) = (app.config.signup, code(&app, &uri)?);
-    let opened = app.store.write(move |tx| accounts::sign_up(tx, &user, &nonce, policy, code.as_ref()));
-    opened.await.map(|()| StatusCode::NO_CONTENT).map_err(|fault| refuse(fault, Problem::from))
+    let opened = app
+        .store
+        .write(Claim::on(user), move |tx| accounts::sign_up(tx, &user, &nonce, policy, code.as_ref()));
+    opened.await.map(|()| StatusCode::NO_CONTENT).map_err(|fault| refuse(fault, Refusal::from))
 }
 
 pub(super) async fn code_status(
@@ -62,21 +62,29 @@ pub(super) async fn code_status(
         return Err(Error::malformed("this homeserver does not use sign-up codes").into());
     }
     let code = InviteCode::parse(&code)?;
-    let (is_usable, created_at) = app.store.read(|tx| rules::pubky::invite_status(tx, &code))?;
+    let (is_usable, created_at) = app.store.read(|tx| pubky::invite_status(tx, &code))?;
     Ok(Json(
         json!({ "status": if is_usable { "valid" } else { "used" }, "created_at": created_at.to_string() }),
     ))
 }
 
-fn code(app: &App, uri: &Uri) -> Result<Option<InviteCode>> {
+fn code(app: &App, uri: &Uri) -> Reply<Option<InviteCode>> {
     let code = Query::of(uri).text("signup_token").filter(|_| app.config.signup == SignupPolicy::Invite);
-    code.map(|code| InviteCode::parse(&code)).transpose()
+    let code: Result<Option<InviteCode>> = code.map(|code| InviteCode::parse(&code)).transpose();
+    code.map_err(|fault| explain(StatusCode::BAD_REQUEST, "Invalid token", fault))
 }
 
-fn refuse(fault: Error, otherwise: fn(Error) -> Problem) -> Problem {
+fn refuse(fault: Error, otherwise: fn(Error) -> Refusal) -> Refusal {
     match fault {
-        Error::InviteRequired => restate(StatusCode::BAD_REQUEST, fault),
-        Error::InviteInvalid => restate(StatusCode::UNAUTHORIZED, fault),
+        Error::InviteRequired => explain(StatusCode::BAD_REQUEST, "Token required", fault),
+        Error::InviteInvalid => explain(StatusCode::UNAUTHORIZED, "Invalid token", fault),
+        Error::InviteUsed => explain(StatusCode::UNAUTHORIZED, "Token already used", fault),
         _ => otherwise(fault),
     }
+}
+
+/// Pubky Ring tells its user why a sign-up failed by finding these `words` in the body.
+fn explain(status: StatusCode, words: &str, fault: Error) -> Refusal {
+    let problem = problem(fault);
+    Problem::new(status, problem.code(), format!("{words}: {problem}")).into()
 }

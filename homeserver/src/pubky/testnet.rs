@@ -9,8 +9,7 @@ use mainline::Dht;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-use super::{Discovery, TestnetPorts};
-use crate::{Config, server::local_url};
+use crate::config::{Config, Discovery, TestnetPorts, local_url};
 
 const DHT_PORT: u16 = 6881;
 const PKARR_RELAY_PORT: u16 = 15411;

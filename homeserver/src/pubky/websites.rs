@@ -12,17 +12,15 @@ use axum::{
     response::IntoResponse,
 };
 use keystead_protocol::StoragePath;
+use keystead_rules::{
+    Error,
+    access::{Address, Credential},
+    files,
+    records::Account,
+};
 
 use super::host;
-use crate::{
-    app::App,
-    error::Error,
-    routes::{Reply, State, download, extract::header_value, throttle::Meter},
-    rules::{
-        access::{Address, Credential},
-        accounts, files,
-    },
-};
+use crate::http::{App, Reply, State, download, extract::header_value, meter::Meter};
 
 /// First segments that stay the API's on a site's host.
 const RESERVED: [&str; 13] = [
@@ -71,9 +69,9 @@ impl Site {
 
     pub(super) async fn serve(&self, app: &Arc<App>, mut parts: Parts) -> Reply {
         // Resolved on its own, so that `..` cannot lead out of the site.
-        let asked = StoragePath::from_url_path(parts.uri.path()).map_err(Error::from)?;
+        let asked = StoragePath::from_url_path(parts.uri.path())?;
         let page = &asked.as_str()[1..];
-        app.store.read(|tx| accounts::load_enabled(tx, &self.0.owner))?;
+        app.store.read(|tx| Account::load_enabled(tx, &self.0.owner))?;
         let index = if asked.is_folder() { format!("{page}index.html") } else { page.to_owned() };
         if let Some(file) = self.find(app, &index)? {
             return send(app, &file, &parts).await;
@@ -105,8 +103,14 @@ const NO_CACHE: HeaderValue = HeaderValue::from_static("no-cache");
 
 async fn send(app: &Arc<App>, file: &Address, parts: &Parts) -> Reply {
     let anyone = Credential::default();
-    let mut response =
-        download::get(app, &anyone, file, parts, &Meter::admit(app, parts, &anyone).await?).await?;
+    let mut response = download::get(
+        app,
+        &anyone,
+        file,
+        parts,
+        &Meter::admit(app, parts, &anyone, Some(&file.owner)).await?,
+    )
+    .await?;
     let headers = response.headers_mut();
     headers.remove(header::CONTENT_SECURITY_POLICY);
     headers.insert(header::CACHE_CONTROL, NO_CACHE);

@@ -138,12 +138,14 @@ async fn activity_tells_the_story_newest_first_and_is_bounded() {
     let story = ["settings_changed", "signed_out", "granted", "revoked", "granted", "managed", "signed_up"];
     assert_eq!(manager.column("/v1/activity", "kind").await, story);
 
-    for (tokens, rows) in [(518, 525), (1, 501), (24, 525), (1, 501)] {
+    for (tokens, rows) in [(523, 525), (1, 501), (24, 525), (1, 501)] {
         let terms = json!({ "name": "ci", "capabilities": "/pub/:r" });
         race((0..tokens).map(|_| manager.post("/v1/tokens", terms.clone()))).await;
         let kinds = manager.column("/v1/activity?limit=1000", "kind").await;
-        assert_eq!(kinds.len(), rows);
+        let (granted, others): (Vec<&Value>, Vec<&Value>) = kinds.iter().partition(|kind| *kind == "granted");
+        assert_eq!(granted.len(), rows);
         assert_eq!(kinds[..500], ["granted"; 500]);
+        assert_eq!(others, ["settings_changed", "signed_out", "revoked", "managed", "signed_up"]);
     }
 }
 

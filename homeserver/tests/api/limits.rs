@@ -62,7 +62,7 @@ async fn uploads_under_way_count_against_the_quota_and_are_bounded_in_number() {
         app.begin("PUT", &user.at("/pub/b"), &format!("Content-Length: {length}\r\n")).await.status().await
     };
     let mut first = app.begin_upload(&user.at("/pub/a"), 300_000).await;
-    assert_eq!(begin(300_000).await, 429);
+    assert_eq!(begin(300_000).await, 507);
     let _second = app.begin_upload(&user.at("/pub/c"), 40_000).await;
     assert_eq!(begin(40_000).await, 429);
     first.send(&noise(300_000)).await;
@@ -138,7 +138,7 @@ async fn sign_up_attempts_are_limited_for_each_address() {
 
 #[tokio::test]
 async fn bandwidth_is_limited_in_both_directions_when_set() {
-    let rate = "1000/1m".parse().ok();
+    let rate = "1000/10m".parse().ok();
     let (server, user, app) =
         setup(|config| (config.limits.read_rate, config.limits.write_rate) = (rate, rate)).await;
     let file = user.at("/pub/a");
@@ -148,7 +148,7 @@ async fn bandwidth_is_limited_in_both_directions_when_set() {
     server.get(&file).refused(429, "rate_limited").await;
     server.call("HEAD", &file).expect(200).await;
     app.get(&file).expect(200).await;
-    server.clock.advance(Duration::from_secs(60));
+    server.clock.advance(Duration::from_secs(600));
     server.get(&file).expect(200).await;
 }
 

@@ -15,10 +15,12 @@ fn document() -> Value {
     serde_norway::from_str(&read("../docs/openapi.yaml")).unwrap()
 }
 
-/// axum cannot list its routes, so they are taken from the three files that declare them.
+/// axum cannot list its routes, so they are taken from the files that declare them.
 #[test]
 fn it_has_the_same_paths_as_the_routers() {
-    let source = ["src/routes/mod.rs", "src/pubky/mod.rs", "../relay/src/routes.rs"].map(read).concat();
+    let source = ["src/router.rs", "src/native/mod.rs", "src/pubky/mod.rs", "../relay/src/routes.rs"]
+        .map(read)
+        .concat();
     let served = source
         .split(".route(")
         .skip(1)

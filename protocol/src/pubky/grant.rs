@@ -223,6 +223,7 @@ impl GrantProof {
             device: None,
             mandates: Vec::new(),
             vouched_by: None,
+            is_authenticators_own: false,
             nonce,
         }))
     }

@@ -108,6 +108,7 @@ impl Token {
             device: None,
             mandates: Vec::new(),
             vouched_by: None,
+            is_authenticators_own: false,
             nonce: Nonce::new(user, &[&micros[..], user.as_bytes()].concat(), issued_at),
         }))
     }

@@ -57,12 +57,13 @@ async fn a_silent_database_gives_503_and_a_stalled_node_loses_the_lock() {
     let there = hasty.as_app(&app);
     recovers(201, || there.put(&file, "a")).await;
 
-    // The node is stopped while it waits for the lock, so it wins the lock and then does nothing.
+    // The node is stopped while it waits for the account's lock, so it wins the lock and then does nothing.
     let count = |filter: &str| {
-        cluster.sql(&format!("SELECT count(*) FROM pg_locks WHERE mode = 'ExclusiveLock' AND relation = 'keystead_server'::regclass AND {filter}"))
+        cluster.sql(&format!("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND {filter}"))
     };
+    let lock = i64::from_be_bytes(*blake3::hash(user.key.as_bytes()).as_bytes().first_chunk().unwrap());
     let _holder =
-        Process::spawn(&mut cluster.psql("LOCK keystead_server IN EXCLUSIVE MODE; SELECT pg_sleep(600)"));
+        Process::spawn(&mut cluster.psql(&format!("SELECT pg_advisory_lock({lock}), pg_sleep(600)")));
     until(async || count("granted") == "1").await;
     let stalled = tokio::spawn(there.put(&file, "stalled").send());
     until(async || count("NOT granted") == "1" || stalled.is_finished()).await;
@@ -83,23 +84,18 @@ async fn a_silent_database_gives_503_and_a_stalled_node_loses_the_lock() {
 }
 
 #[tokio::test]
-async fn a_database_that_goes_back_in_time_leaves_nothing_stale_in_a_cache() {
+async fn a_database_that_goes_back_in_time_leaves_nothing_stale_on_a_node() {
     let cluster = Cluster::new();
     let [one, mut other] = cluster.nodes(&[]);
     let user = one.user().await;
     let (app, file) = (user.app("/:rw").await, user.at("/pub/a"));
-    cluster.sql(
-        "CREATE TABLE old_rows AS TABLE keystead_rows; CREATE TABLE old_commits AS TABLE keystead_commits",
-    );
+    cluster.sql("CREATE TABLE old_rows AS TABLE keystead_rows");
     app.put(&file, "lost").expect(201).await;
     assert_eq!(other.get(&file).expect(200).await.text(), "lost");
 
-    // By the time that the other node looks again, another commit has the same number.
+    // By the time that the other node looks again, another event has the same cursor.
     other.process.signal("STOP");
-    cluster.sql(
-        "DELETE FROM keystead_rows; INSERT INTO keystead_rows TABLE old_rows;
-         DELETE FROM keystead_commits; INSERT INTO keystead_commits TABLE old_commits",
-    );
+    cluster.sql("DELETE FROM keystead_rows; INSERT INTO keystead_rows TABLE old_rows; SELECT setval('keystead_cursors', 0)");
     app.put(&user.at("/pub/b"), "new").expect(201).await;
     other.process.signal("CONT");
     for node in [&one, &other] {

@@ -17,7 +17,7 @@ async fn nodes_that_start_together_set_up_once_and_keep_nothing() {
     let cluster = Cluster::new();
     let mut nodes: [Node; 5] = cluster.nodes(&[]);
     assert!(nodes.iter().all(|node| node.key == nodes[0].key));
-    assert_eq!(cluster.sql("SELECT count(*) FROM keystead_server, keystead_migrations"), "1");
+    assert_eq!(cluster.sql("SELECT count(*) FROM keystead_server, keystead_migrations"), "2");
     nodes[0].process.line_with("the relay and the rate limits are local to this node");
     let user = nodes[0].user().await;
     user.app("/:rw").await.put(&user.at("/pub/a"), "x").expect(201).await;

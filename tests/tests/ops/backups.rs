@@ -138,7 +138,7 @@ async fn restore_is_all_or_nothing_and_overwrites_nothing() {
         (flipped(good.len() - 100), "does not match its hash"),
         (good[..good.len() - 1].to_vec(), "cut off"),
         (Vec::new(), "not a Keystead backup"),
-        ([b"keystead-backup 2", &good[17..]].concat(), "newer Keystead"),
+        ([b"keystead-backup 3", &good[17..]].concat(), "newer Keystead"),
     ] {
         fs::write(&bad, bytes).unwrap();
         let said = run(&folder, &["restore", text(&bad)]).await.failed();

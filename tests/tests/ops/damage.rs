@@ -33,7 +33,7 @@ async fn is_refused_untouched(folder: &Path, message: &str) {
 #[tokio::test]
 async fn a_damaged_cut_off_or_newer_folder_is_refused_and_left_untouched() {
     let harms: [(&str, Harm, &str); 12] = [
-        ("FORMAT", |_| Some(b"keystead-data 2\n".to_vec()), "from a newer Keystead"),
+        ("FORMAT", |_| Some(b"keystead-data 3\n".to_vec()), "from a newer Keystead"),
         ("FORMAT", |_| Some(Vec::new()), "FORMAT file is damaged"),
         ("server.key", |key| Some(key[..20].to_vec()), "server.key is damaged"),
         ("server.key", |_| None, "cannot read the key"),

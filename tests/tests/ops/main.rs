@@ -7,9 +7,9 @@ mod damage;
 mod deployment;
 mod fixtures;
 mod listener;
-#[path = "../../../homeserver/src/store/tests/load.rs"]
+#[path = "../../../homeserver/src/tests/load.rs"]
 mod load;
-#[path = "../../../homeserver/src/store/tests/person.rs"]
+#[path = "../../../homeserver/src/tests/person.rs"]
 mod person;
 mod support;
 mod sweep;

@@ -135,7 +135,7 @@ pub(crate) async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) 
 
 /// The rows in each table of a backup, read as `docs/operations.md` describes it.
 pub(crate) fn rows_in(backup: &[u8]) -> BTreeMap<String, usize> {
-    let mut rest = backup.strip_prefix(b"keystead-backup 1\n").unwrap();
+    let mut rest = backup.strip_prefix(b"keystead-backup 2\n").unwrap();
     let (mut rows, mut table) = (BTreeMap::new(), String::new());
     loop {
         let length = u32::from_be_bytes(rest[1..5].try_into().unwrap()) as usize;

@@ -1,0 +1,159 @@
+//! The members of shared folders.
+
+use keystead_protocol::{
+    Action, Capability, MAX_CAPABILITIES, PublicKey, StoragePath, Timestamp,
+    api::{ActivityKind, Membership, Page, Role},
+};
+use keystead_store::Span;
+
+use crate::{
+    access::Manager,
+    activity,
+    error::{Error, Result},
+    grants,
+    paging::{Paging, page},
+    records::{Account, Member, MemberFolder},
+    tx::{Tx, key, leading_key, unowned},
+};
+
+const MAX_MEMBERS: u64 = 1_000;
+
+/// What `role` allows in `path`, which must be a private folder.
+pub(crate) fn capability(path: &StoragePath, role: Role) -> Result<Capability> {
+    if !path.is_private() || !path.is_folder() {
+        return Err(Error::malformed("only a folder under /priv/ can be shared; its path ends in /"));
+    }
+    let actions: &[Action] =
+        if role == Role::Writer { &[Action::Read, Action::Write] } else { &[Action::Read] };
+    Ok(Capability::new(path.clone(), actions)?)
+}
+
+impl MemberFolder {
+    fn is_live(&self, now: Timestamp) -> bool {
+        self.device.is_none_or(|device| now < device.expires_at)
+    }
+
+    /// Whether it gives all that `other` does, for as long as that would.
+    fn includes(&self, other: &Self) -> bool {
+        let outlasts = self.device.is_none_or(|own| {
+            other.device.is_some_and(|other| own.key == other.key && own.expires_at >= other.expires_at)
+        });
+        self.path == other.path && (self.role == other.role || self.role == Role::Writer) && outlasts
+    }
+}
+
+pub(crate) fn load(tx: &Tx<'_>, owner: &PublicKey, member: &PublicKey) -> Result<Option<Member>> {
+    let mut found = tx.get::<Member>(&key(owner, member.as_bytes()))?;
+    if let Some(member) = &mut found {
+        member.folders.retain(|folder| folder.is_live(tx.now));
+    }
+    Ok(found)
+}
+
+/// Whether `member` already holds all that `wanted` would give.
+pub(crate) fn holds(
+    tx: &Tx<'_>,
+    owner: &PublicKey,
+    member: &PublicKey,
+    wanted: &MemberFolder,
+) -> Result<bool> {
+    Ok(load(tx, owner, member)?.is_some_and(|member| member.folders.iter().any(|held| held.includes(wanted))))
+}
+
+/// Gives `member` a role in a folder, and takes none away.
+pub(crate) fn enrol(
+    tx: &mut Tx<'_>,
+    owner: &PublicKey,
+    member: &PublicKey,
+    folder: MemberFolder,
+) -> Result<()> {
+    let mut record = match load(tx, owner, member)? {
+        Some(record) => record,
+        None if Account::load(tx, owner)?.members >= MAX_MEMBERS => {
+            return Err(Error::LimitReached("members"));
+        }
+        None => Account::change(tx, owner, |account| account.members += 1).map(|()| Member::default())?,
+    };
+    record.folders.retain(|held| !folder.includes(held));
+    if record.folders.len() >= MAX_CAPABILITIES {
+        return Err(Error::LimitReached("folders for one member"));
+    }
+    activity::record(tx, owner, ActivityKind::MemberAdded, |row| {
+        (row.app, row.member, row.device) =
+            (Some(folder.path.to_string()), Some(*member), folder.device.map(|device| device.key));
+    })?;
+    record.folders.push(folder);
+    tx.put(key(owner, member.as_bytes()), &record)
+}
+
+/// Gives a member a role in a folder, in place of any earlier one there.
+pub fn add(tx: &mut Tx<'_>, manager: &Manager, membership: &Membership) -> Result<()> {
+    manager.require_holds(&capability(&membership.path, membership.role)?.into())?;
+    let folder =
+        MemberFolder { path: membership.path.clone(), role: membership.role, device: manager.grant().device };
+    remove_where(tx, manager.owner(), &membership.member, |held| held.path == folder.path)?;
+    enrol(tx, manager.owner(), &membership.member, folder)
+}
+
+/// Removes `member` from the folder `path`, or from all.
+pub fn remove(
+    tx: &mut Tx<'_>,
+    manager: &Manager,
+    member: &PublicKey,
+    path: Option<&StoragePath>,
+) -> Result<()> {
+    if !remove_where(tx, manager.owner(), member, |held| path.is_none_or(|path| held.path == *path))? {
+        return Err(Error::NotFound("member"));
+    }
+    activity::record(tx, manager.owner(), ActivityKind::MemberRemoved, |row| {
+        (row.app, row.member) = (path.map(StoragePath::to_string), Some(*member));
+    })
+}
+
+pub(crate) fn remove_added_by(tx: &mut Tx<'_>, owner: &PublicKey, device: &PublicKey) -> Result<()> {
+    for (key, _) in tx.rows::<Member>(&Span::prefix(owner.as_bytes()), usize::MAX)? {
+        remove_where(tx, owner, &leading_key(unowned(&key))?, |held| {
+            held.device.is_some_and(|by| by.key == *device)
+        })?;
+    }
+    Ok(())
+}
+
+/// Drops the folders that `picks` returns true for, and with them the member's sessions. Returns whether any was.
+fn remove_where(
+    tx: &mut Tx<'_>,
+    owner: &PublicKey,
+    member: &PublicKey,
+    picks: impl Fn(&MemberFolder) -> bool,
+) -> Result<bool> {
+    let key = key(owner, member.as_bytes());
+    let Some(mut record) = tx.get::<Member>(&key)?.filter(|record| record.folders.iter().any(&picks)) else {
+        return Ok(false);
+    };
+    record.folders.retain(|folder| !picks(folder));
+    for id in record.grants.drain(..) {
+        grants::end_by_id(tx, owner, &id, |grant| grant.actor == *member)?;
+    }
+    if record.folders.is_empty() {
+        tx.delete::<Member>(key)?;
+        Account::change(tx, owner, |account| account.members = account.members.saturating_sub(1))?;
+    } else {
+        tx.put(key, &record)?;
+    }
+    Ok(true)
+}
+
+pub fn list(tx: &Tx<'_>, manager: &Manager, paging: &Paging) -> Result<Page<Membership>> {
+    page(tx, manager.owner(), paging, false, |key, record: Member| {
+        let member = leading_key(key)?;
+        let mut shown: Vec<Membership> = Vec::new();
+        for folder in record.folders.into_iter().filter(|folder| folder.is_live(tx.now)) {
+            match shown.iter_mut().find(|same| same.path == folder.path) {
+                Some(same) if folder.role == Role::Writer => same.role = folder.role,
+                Some(_) => {}
+                None => shown.push(Membership::new(member, folder.path, folder.role)),
+            }
+        }
+        Ok(shown)
+    })
+}

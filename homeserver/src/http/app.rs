@@ -1,0 +1,51 @@
+//! What every route can reach.
+
+use std::sync::Arc;
+
+use keystead_edge::{CancellationToken, Redis};
+use keystead_protocol::{PublicKey, SecretKey, ServerUrl};
+use keystead_rules::Store;
+
+use super::{slots::Slots, throttle::Throttle, ticket::TicketKey};
+use crate::config::Config;
+
+pub(crate) type State = axum::extract::State<Arc<App>>;
+
+pub(crate) struct App {
+    pub(crate) config: Config,
+    pub(crate) store: Store,
+    pub(crate) key: SecretKey,
+    pub(crate) public_key: PublicKey,
+    pub(crate) ticket_key: TicketKey,
+    pub(crate) throttle: Throttle,
+    pub(crate) streams: Slots,
+    /// Large uploads, with the disk that they take, and again with what they add to their accounts.
+    pub(crate) uploads: Slots,
+    pub(super) growth: Slots,
+    /// Downloads of files that have been replaced since, with the disk that they keep.
+    pub(super) stale_downloads: Slots,
+    pub(crate) shutdown: CancellationToken,
+}
+
+impl App {
+    pub(crate) fn new(config: Config, store: Store, key: SecretKey, redis: Option<&Redis>) -> Self {
+        Self {
+            public_key: key.public_key(),
+            ticket_key: TicketKey::new(&key),
+            throttle: Throttle::new(&config, redis),
+            streams: Slots::new("event streams", config.limits.max_streams),
+            uploads: Slots::new("uploads", usize::MAX),
+            growth: Slots::new("uploads", usize::MAX),
+            stale_downloads: Slots::new("downloads", usize::MAX),
+            shutdown: CancellationToken::new(),
+            config,
+            store,
+            key,
+        }
+    }
+
+    /// Without a public URL the server is for this machine alone, under whatever loopback name.
+    pub(crate) fn is_at(&self, url: &ServerUrl) -> bool {
+        self.config.public_url.as_ref().map_or(url.is_loopback(), |own| own == url)
+    }
+}

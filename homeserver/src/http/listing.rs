@@ -1,0 +1,99 @@
+//! `GET` and `HEAD` of a folder: JSON for those who ask for it, else Pubky's lines.
+
+use axum::{
+    body::Body,
+    http::{HeaderValue, StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use keystead_protocol::{
+    PublicKey,
+    api::{Entry, Page},
+};
+use keystead_rules::{
+    Error, Result, Tx,
+    access::{Address, Credential},
+    files::Tags,
+    listing::{self, Listing},
+    records::{FileRecord, Record},
+};
+
+use super::{
+    app::App,
+    conditions,
+    extract::{Json, Query, uncached},
+    meter::Meter,
+    problem::Reply,
+};
+
+pub(super) async fn get(
+    app: &App,
+    credential: &Credential,
+    folder: &Address,
+    parts: &Parts,
+    meter: &Meter,
+) -> Reply {
+    let query = Query::of(&parts.uri);
+    let as_json = conditions::text(&parts.headers, &header::ACCEPT).is_some_and(|accept| {
+        accept.get(..16).is_some_and(|first| first.eq_ignore_ascii_case("application/json"))
+    });
+    let listing = Listing {
+        after: query.text("cursor").map(|cursor| parse_cursor(&cursor, &folder.owner)).transpose()?,
+        limit: if as_json { query.limit()? } else { query.lenient_limit() },
+        reverse: query.flag("reverse")?,
+        shallow: query.flag("shallow")?,
+    };
+    let show = if as_json { json } else { lines };
+    let mut response =
+        app.store.read_list(&meter.caller, |tx| show(tx, credential, folder, &listing)).await?;
+    // A listing has no entity tag and no date, so only `*` can match it.
+    let asked = conditions::for_read(&parts.headers);
+    if matches!(asked.if_match, Some(Tags::Listed(_))) {
+        return Err(Error::PreconditionFailed.into());
+    }
+    if matches!(asked.if_none_match, Some(Tags::Any)) {
+        (*response.status_mut(), *response.body_mut()) = (StatusCode::NOT_MODIFIED, Body::empty());
+    }
+    response.headers_mut().insert(header::VARY, HeaderValue::from_static("Accept, Authorization, Cookie"));
+    Ok(response)
+}
+
+/// Reads `pubky://owner/path`, `owner/path` or `/path`.
+pub(crate) fn parse_cursor(cursor: &str, owner: &PublicKey) -> Result<String> {
+    let cursor = cursor.strip_prefix("pubky://").unwrap_or(cursor);
+    match cursor.find('/').map(|slash| cursor.split_at(slash)) {
+        Some((named, path)) if named.is_empty() || named.parse().as_ref() == Ok(owner) => Ok(path.to_owned()),
+        _ => {
+            Err(Error::malformed("cursor: expected an entry of this account, such as pubky://KEY/pub/a.txt"))
+        }
+    }
+}
+
+fn json(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Response> {
+    let mut items: Vec<Entry> = Vec::new();
+    let more = listing::list(tx, credential, folder, listing, |path, file| {
+        let mut entry = Entry::new(path.parse()?);
+        if let Some(file) = file.map(FileRecord::decode).transpose()? {
+            (entry.size, entry.etag, entry.modified_at) =
+                (Some(file.size), Some(file.hash.etag()), Some(file.modified_at));
+        }
+        items.push(entry);
+        Ok(())
+    })?;
+    let next = items.last().filter(|_| more).map(|last| format!("pubky://{}{}", folder.owner, last.path));
+    Ok(Json(Page::new(items, next)).into_response())
+}
+
+fn lines(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Response> {
+    let origin = format!("pubky://{}", folder.owner);
+    let mut text = String::with_capacity(100 * listing.limit);
+    listing::list(tx, credential, folder, listing, |path, _| {
+        text.extend([&origin, path, "\n"]);
+        Ok(())
+    })?;
+    // An empty page of a folder that holds something is not a missing folder.
+    let probe = Listing { after: None, limit: 0, reverse: false, shallow: false };
+    if text.pop().is_none() && !listing::list(tx, credential, folder, &probe, |_, _| Ok(()))? {
+        return Err(Error::NotFound("folder"));
+    }
+    Ok(uncached("text/plain; charset=utf-8", text))
+}

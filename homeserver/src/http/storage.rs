@@ -1,0 +1,104 @@
+//! A request for a file or a folder: finding its caller, then passing it on by method.
+
+use std::sync::Arc;
+
+use axum::{
+    body::Body,
+    extract::Request,
+    http::{HeaderValue, Method, StatusCode, header, request::Parts},
+    response::IntoResponse,
+};
+use keystead_protocol::{
+    StoragePath,
+    api::{Affected, TicketKind},
+};
+use keystead_rules::{
+    Result,
+    access::{Address, Credential, Writer},
+    files, folders,
+};
+
+use super::{
+    app::App,
+    conditions, credential, download,
+    extract::{Json, Query},
+    fields::{self, CONDITIONS},
+    listing, locks,
+    meter::Meter,
+    problem::{Reply, method_not_allowed},
+    upload::Upload,
+};
+
+/// Reads `owner/path`. The owner is split off first, so that `..` cannot lead to another.
+pub(crate) fn parse_address(text: &str) -> Result<Address> {
+    let (owner, path) = text.split_at(text.find('/').unwrap_or(text.len()));
+    Ok(Address { owner: owner.parse()?, path: StoragePath::from_url_path(path)? })
+}
+
+pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) -> Reply {
+    let (parts, body) = request.into_parts();
+    let is_read = matches!(parts.method, Method::GET | Method::HEAD);
+    let mut credential =
+        credential::with_cookie(credential::bearer(&parts.headers), &parts.headers, &address.owner);
+    if is_read && address.path.is_private() {
+        let query = Query::of(&parts.uri);
+        credential =
+            credential::with_url_secrets(credential, app, query, TicketKind::File, Some(&address.path))
+                .await?;
+    }
+    let meter = Meter::admit(app, &parts, &credential, Some(&address.owner)).await?;
+    match (is_read, address.path.is_folder()) {
+        (true, true) => listing::get(app, &credential, &address, &parts, &meter).await,
+        (true, false) => download::get(app, &credential, &address, &parts, &meter).await,
+        // Boxed, or every read would allocate and copy room for its future.
+        (false, _) => Box::pin(change(app, &credential, address, &parts, body, &meter)).await,
+    }
+}
+
+async fn change(
+    app: &Arc<App>,
+    credential: &Credential,
+    address: Address,
+    parts: &Parts,
+    body: Body,
+    meter: &Meter,
+) -> Reply {
+    let writer = |honoured: &[&str]| -> Reply<Writer> {
+        let writer = app.store.read(|tx| Writer::at(tx, credential, &address))?;
+        fields::require_understood(&parts.headers, honoured).map(|()| writer)
+    };
+    match parts.method.as_str() {
+        "PUT" => {
+            let (writer, conditions) = (writer(&CONDITIONS)?, conditions::for_write(&parts.headers)?);
+            Upload { writer, address, conditions }.put(app, body, meter).await
+        }
+        "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("recursive")? => {
+            Ok(Json(delete_folder(app, writer(&[])?, address).await?).into_response())
+        }
+        "DELETE" => {
+            let (Writer { credential, claim }, conditions) =
+                (writer(&CONDITIONS)?, conditions::for_write(&parts.headers)?);
+            app.store.write(claim, move |tx| files::delete(tx, &credential, &address, &conditions)).await?;
+            Ok(StatusCode::NO_CONTENT.into_response())
+        }
+        "LOCK" => locks::lock(app, writer(&["if"])?, address, parts, body).await,
+        "UNLOCK" => locks::unlock(app, writer(&[])?, address, parts).await,
+        _ => {
+            let allowed = HeaderValue::from_static("GET, HEAD, PUT, DELETE, LOCK, UNLOCK");
+            Err(method_not_allowed().with_header(header::ALLOW, allowed).into())
+        }
+    }
+}
+
+async fn delete_folder(app: &App, writer: Writer, folder: Address) -> Result<Affected> {
+    let mut affected = Affected::new(0);
+    loop {
+        let (credential, folder) = (writer.credential.clone(), folder.clone());
+        let deleted =
+            app.store.write(writer.claim, move |tx| folders::delete(tx, &credential, &folder)).await?;
+        affected.files += deleted as u64;
+        if deleted < folders::MAX_FILES {
+            return Ok(affected);
+        }
+    }
+}

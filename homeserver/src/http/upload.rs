@@ -1,0 +1,171 @@
+//! `PUT` of a file. The body arrives in full before the one transaction that names it.
+
+use std::sync::Arc;
+
+use axum::{
+    body::{Body, HttpBody},
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use keystead_edge::{body_problem, read_body};
+use keystead_protocol::Digest;
+use keystead_rules::{
+    Error, Result,
+    access::{Address, Writer},
+    bodies::Content,
+    files::{self, Conditions, NewFile, Space},
+    locks,
+};
+use keystead_store::{BlobWriter, Blobs, Topic};
+
+use super::{
+    app::App,
+    extract::header_value,
+    media_type::{SNIFFED_BYTES, sniff},
+    meter::{Direction, Meter},
+    problem::Reply,
+    slots::Slot,
+};
+
+/// Bodies up to this size live in the database, where they share one sync with their batch.
+const INLINE_BYTES: usize = 32 * 1024;
+const _: () = assert!(INLINE_BYTES >= SNIFFED_BYTES);
+
+pub(super) struct Upload {
+    pub(super) writer: Writer,
+    pub(super) address: Address,
+    pub(super) conditions: Conditions,
+}
+
+/// An upload's part of its account's quota. Without it, many at once could fill the disk.
+struct Reservation {
+    space: Space,
+    disk: Slot,
+    growth: Slot,
+}
+
+impl Upload {
+    pub(super) async fn put(self, app: &Arc<App>, body: Body, meter: &Meter) -> Reply {
+        let declared = body.size_hint().exact();
+        let size = declared.unwrap_or(0);
+        check_size(app, size)?;
+        let is_small = declared.is_some() && size <= INLINE_BYTES as u64 && self.conditions.lock.is_none();
+        let file = match is_small {
+            true => {
+                inline(read_body(meter.pace(app, Direction::Write, size, body).await?, INLINE_BYTES).await?)
+            }
+            false => Box::pin(self.receive(app, body, meter)).await?,
+        };
+        let (etag, Self { writer, address, conditions }) = (header_value(file.hash.etag()), self);
+        // The blob goes with the operation, so that a client that hangs up now cannot take it away.
+        app.store
+            .write(writer.claim, move |tx| {
+                files::commit_file(tx, &writer.credential, &address, &conditions, &file)
+            })
+            .await?;
+        Ok((StatusCode::CREATED, [(header::ETAG, etag)]).into_response())
+    }
+
+    /// Takes in a body that is large, of unknown length or under a lock, and gives up as soon as it cannot succeed.
+    async fn receive(&self, app: &Arc<App>, body: Body, meter: &Meter) -> Reply<NewFile> {
+        let (owner, declared) = (self.address.owner, body.size_hint().exact().unwrap_or(0));
+        let watch = app.store.raw().watch([Topic::Authority(owner)]);
+        let mut reservation = Reservation {
+            space: self.check(app)?,
+            disk: app.uploads.take(owner.as_bytes(), app.config.limits.max_uploads_per_user)?,
+            growth: app.growth.take(owner.as_bytes(), usize::MAX)?,
+        };
+        self.reserve(app, &mut reservation, declared)?;
+        let mut chunks = meter.pace(app, Direction::Write, declared, body).await?.into_data_stream();
+        let mut keep_lock = tokio::time::interval(locks::UPLOAD_GRACE / 3);
+        let mut spool = Spool::default();
+        loop {
+            tokio::select! {
+                biased;
+                () = watch.changed() => reservation.space = self.check(app)?,
+                _ = keep_lock.tick(), if self.conditions.lock.is_some() => self.keep_lock(app).await?,
+                chunk = chunks.next() => {
+                    let Some(chunk) = chunk else { return Ok(spool.finish().await?) };
+                    let chunk = chunk.map_err(|fault| body_problem(&fault))?;
+                    self.reserve(app, &mut reservation, spool.size + chunk.len() as u64)?;
+                    spool.write(app.store.raw().blobs(), &chunk).await?;
+                }
+            }
+        }
+    }
+
+    fn check(&self, app: &App) -> Result<Space> {
+        app.store.read(|tx| files::check_upload(tx, &self.writer.credential, &self.address, &self.conditions))
+    }
+
+    /// Grows the reservation to `size`. Before it refuses, it looks whether space has come free.
+    fn reserve(&self, app: &App, reservation: &mut Reservation, size: u64) -> Result<()> {
+        check_size(app, size)?;
+        reservation.grow(size).or_else(|_| {
+            reservation.space = self.check(app)?;
+            reservation.grow(size)
+        })
+    }
+
+    async fn keep_lock(&self, app: &App) -> Result<()> {
+        let Some(token) = self.conditions.lock else { return Ok(()) };
+        let (Writer { credential, claim }, address) = (self.writer.clone(), self.address.clone());
+        app.store.write(claim, move |tx| locks::mark_busy(tx, &credential, &address, &token, true)).await
+    }
+}
+
+impl Reservation {
+    fn grow(&mut self, size: u64) -> Result<()> {
+        let Space { free, replaced, quota } = self.space;
+        if !self.growth.claim(size.saturating_sub(replaced), free) {
+            return Err(Error::QuotaExceeded { quota });
+        }
+        // These would all fit in the end, but not beside the files that they replace.
+        if !self.disk.claim(size, free.saturating_add(replaced)) {
+            return Err(Error::TooManyOpen("uploads for the space that is left"));
+        }
+        Ok(())
+    }
+}
+
+fn check_size(app: &App, size: u64) -> Result<()> {
+    let limit = app.config.limits.max_file_size;
+    if size > limit { Err(Error::TooLarge { limit }) } else { Ok(()) }
+}
+
+fn inline(bytes: Bytes) -> NewFile {
+    let size = bytes.len() as u64;
+    NewFile { size, hash: Digest::of(&bytes), sniffed: sniff(&bytes, size), content: Content::Inline(bytes) }
+}
+
+/// A body as it arrives: in memory while it is small, and then in a blob.
+#[derive(Default)]
+struct Spool {
+    start: Vec<u8>,
+    blob: Option<BlobWriter>,
+    size: u64,
+}
+
+impl Spool {
+    async fn write(&mut self, blobs: &Blobs, chunk: &[u8]) -> Result<()> {
+        self.size += chunk.len() as u64;
+        let (head, rest) = chunk.split_at(chunk.len().min(INLINE_BYTES - self.start.len()));
+        self.start.extend_from_slice(head);
+        if self.blob.is_none() && !rest.is_empty() {
+            self.blob.insert(blobs.create()).write(&self.start).await?;
+        }
+        match &mut self.blob {
+            Some(blob) => Ok(blob.write(rest).await?),
+            None => Ok(()),
+        }
+    }
+
+    async fn finish(self) -> Result<NewFile> {
+        let Self { start, blob, size } = self;
+        let Some(blob) = blob else { return Ok(inline(start.into())) };
+        let (staged, hash) = blob.finish().await?;
+        Ok(NewFile { size, hash, sniffed: sniff(&start, size), content: Content::Blob(staged.into()) })
+    }
+}

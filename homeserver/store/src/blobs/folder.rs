@@ -1,0 +1,88 @@
+//! Large bodies as files in a folder.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read, Seek, Take},
+    ops::Range,
+    path::PathBuf,
+    time::SystemTime,
+};
+
+use bytes::Bytes;
+use futures_util::{
+    FutureExt, StreamExt, TryFutureExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
+use tokio::{fs::ReadDir, task::spawn_blocking};
+
+use super::place::{CHUNK_BYTES, Chunks, Place, joined};
+use crate::files::{private_file, sync_parent};
+
+pub(crate) struct Folder(pub(crate) PathBuf);
+
+impl Place for Folder {
+    fn draft(&self, name: &str) -> io::Result<File> {
+        private_file().create_new(true).open(self.0.join(name))
+    }
+
+    fn store(&self, name: String, draft: File) -> BoxFuture<'_, io::Result<()>> {
+        let path = self.0.join(name);
+        joined(spawn_blocking(move || draft.sync_all().and_then(|()| sync_parent(&path)))).boxed()
+    }
+
+    fn open(&self, name: String, range: Range<u64>) -> BoxFuture<'_, io::Result<Option<Chunks>>> {
+        let path = self.0.join(name);
+        let open = move || {
+            let Some(mut file) = unless_gone(File::open(path))? else { return Ok(None) };
+            file.seek(io::SeekFrom::Start(range.start))?;
+            let next = |file: Take<File>| joined(spawn_blocking(|| next_chunk(file)));
+            Ok(Some(stream::try_unfold(file.take(range.end - range.start), next).boxed()))
+        };
+        joined(spawn_blocking(open)).boxed()
+    }
+
+    fn remove(&self, names: Vec<String>) -> BoxFuture<'_, io::Result<()>> {
+        let folder = self.0.clone();
+        let remove = move |name: String| unless_gone(fs::remove_file(folder.join(name))).map(drop);
+        joined(spawn_blocking(move || names.into_iter().map(remove).fold(Ok(()), Result::and))).boxed()
+    }
+
+    fn list(&self, before: Option<SystemTime>) -> BoxStream<'static, io::Result<String>> {
+        let names = move |entries: ReadDir| stream::try_unfold(entries, move |rest| next_name(rest, before));
+        tokio::fs::read_dir(self.0.clone()).map_ok(names).try_flatten_stream().boxed()
+    }
+}
+
+fn next_chunk(mut file: Take<File>) -> io::Result<Option<(Bytes, Take<File>)>> {
+    let wanted = file.limit().min(CHUNK_BYTES as u64);
+    let mut chunk = Vec::with_capacity(wanted as usize);
+    if (file.by_ref().take(wanted).read_to_end(&mut chunk)? as u64) < wanted {
+        return Err(io::Error::other("a blob is shorter than its entry says"));
+    }
+    Ok((wanted > 0).then(|| (Bytes::from(chunk), file)))
+}
+
+async fn next_name(
+    mut entries: ReadDir,
+    before: Option<SystemTime>,
+) -> io::Result<Option<(String, ReadDir)>> {
+    while let Some(entry) = entries.next_entry().await? {
+        let is_old = match before {
+            Some(before) => unless_gone(entry.metadata().await.and_then(|file| file.modified()))?
+                .is_some_and(|written| written < before),
+            None => true,
+        };
+        if is_old {
+            return Ok(Some((entry.file_name().to_string_lossy().into_owned(), entries)));
+        }
+    }
+    Ok(None)
+}
+
+pub(crate) fn unless_gone<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(fault) if fault.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
