@@ -1,8 +1,21 @@
 //! The benchmark of `docs/performance.md`. It needs Linux, and all of its traffic stays on loopback.
 
+mod abuse;
 mod chart;
 mod crowds;
+#[allow(dead_code)]
+#[path = "../../homeserver/tests/api/database.rs"]
+mod database;
+mod delay;
+mod far;
 mod files;
+#[allow(dead_code)]
+#[path = "../../homeserver/tests/api/guest.rs"]
+mod guest;
+#[allow(dead_code)]
+#[path = "../../homeserver/tests/api/harness.rs"]
+mod harness;
+mod neighbours;
 mod peers;
 mod postgres;
 mod relay;
@@ -12,6 +25,9 @@ mod scale;
 mod sign_in;
 mod system;
 mod target;
+#[allow(dead_code)]
+#[path = "../../homeserver/tests/api/wire.rs"]
+mod wire;
 mod wrk;
 
 use std::path::PathBuf;
@@ -74,6 +90,10 @@ enum Part {
     Overwrite,
     /// A tenfold larger data set, and starting after a crash.
     Scale,
+    /// One user beside the worst that another can do.
+    Neighbours,
+    /// Two nodes, with 1 ms each way to PostgreSQL.
+    Far,
 }
 
 impl Options {
@@ -110,6 +130,8 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
             Part::Trickle => crowds::trickle(options, report).await?,
             Part::Large => files::large(options, report).await?,
             Part::Overwrite => files::overwrite(report).await?,
+            Part::Neighbours => neighbours::run(options, report).await?,
+            Part::Far => far::run(options, peers, report).await?,
             Part::Scale => scale::run(options, report).await?,
         }
     }

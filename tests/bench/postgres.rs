@@ -11,12 +11,16 @@ use anyhow::Result;
 use keystead_tests::Process;
 use tempfile::TempDir;
 
-use crate::system::{Pid, free_port, output};
+use crate::{
+    report::median,
+    system::{Pid, free_port, output},
+};
 
 pub(crate) struct Postgres {
     process: Process,
     programs: PathBuf,
-    port: u16,
+    /// Where clients connect, which may be a proxy.
+    pub(crate) port: u16,
     _folder: TempDir,
 }
 
@@ -54,6 +58,15 @@ impl Postgres {
     /// The bytes that a database takes.
     pub(crate) fn size(&self, name: &str) -> Result<f64> {
         Ok(self.query(name, "SELECT pg_database_size(current_database())")?.parse()?)
+    }
+
+    /// The median time that a trivial statement takes.
+    pub(crate) fn round_trip_ms(&self) -> Result<f64> {
+        let mut psql = Command::new(self.programs.join("psql"));
+        psql.env("LC_ALL", "C").args(["-XAtq", "-c", "\\timing on"]).args(["-c", "SELECT 1"].repeat(201));
+        let printed = output(psql.arg(self.url("postgres")))?;
+        let times = printed.lines().filter_map(|line| line.strip_prefix("Time: ")?.split(' ').next());
+        Ok(median(times.map(str::parse).collect::<Result<_, _>>()?))
     }
 
     pub(crate) fn pid(&self) -> Pid {

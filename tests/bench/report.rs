@@ -112,6 +112,12 @@ impl Report {
         self.goals.push([name, goal.into(), found, verdict(met)]);
     }
 
+    /// A figure that has no target.
+    pub(crate) fn add_figure(&mut self, name: &str, found: String) {
+        eprintln!("{name}: {found}");
+        self.goals.push([name.to_owned(), String::new(), found, String::new()]);
+    }
+
     fn comparisons(&self) -> Vec<Comparison> {
         let compare = |side: Side, rate: &Rate| {
             let (name, goal) = match side {

@@ -54,7 +54,7 @@ pub(crate) async fn run(options: &Options, peers: &Peers, report: &mut Report) -
     measure(options, contenders, report).await?;
     // Afterwards, since PostgreSQL goes on writing its rows out and would slow the peer.
     if let Some(postgres) = postgres.as_ref().filter(|_| with_node) {
-        let node = Homeserver::node(postgres).await?;
+        let [node] = Homeserver::nodes(postgres).await?;
         if options.wants(Part::Writes) {
             let size = file_size(&node, postgres).await?;
             report.add_note(format!("On PostgreSQL a 1 KiB file takes {size:.1} KiB."));

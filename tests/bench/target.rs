@@ -3,6 +3,7 @@
 use std::{
     any::Any,
     process::Command,
+    rc::Rc,
     sync::{
         LazyLock,
         atomic::{AtomicU32, Ordering},
@@ -33,6 +34,7 @@ use crate::{
 };
 
 pub(crate) const BODY_BYTES: usize = 1024;
+const CONNECTIONS: usize = 64;
 pub(crate) const USERS: usize = 32;
 pub(crate) const GRANT_LIFE: Duration = Duration::from_secs(24 * 3600);
 
@@ -54,6 +56,8 @@ pub(crate) struct Target {
     pub(crate) pid: Pid,
     /// PostgreSQL's first process, if the server uses it.
     pub(crate) database: Option<Pid>,
+    /// How many wrk opens.
+    pub(crate) connections: usize,
     /// Dropping this stops the server.
     _running: Box<dyn Any>,
 }
@@ -66,6 +70,7 @@ impl Target {
             address,
             pid: Pid(process.id()),
             database: None,
+            connections: CONNECTIONS,
             _running: Box::new(process),
         }
     }
@@ -85,7 +90,15 @@ impl Target {
     /// Leaves `server` with the caller.
     pub(crate) fn of(server: &Server) -> Self {
         let (address, pid) = (server.address().to_owned(), Pid(server.process().id()));
-        Self { name: "Keystead", is_peer: false, address, pid, database: None, _running: Box::new(()) }
+        Self {
+            name: "Keystead",
+            is_peer: false,
+            address,
+            pid,
+            database: None,
+            connections: CONNECTIONS,
+            _running: Box::new(()),
+        }
     }
 
     /// Keeps `more` until the server has stopped.
@@ -122,14 +135,20 @@ impl Homeserver {
         Self::at(Target::owning(Server::homeserver_with(&FLAGS))).await
     }
 
-    /// A fresh Keystead node. It needs the feature `cluster`.
-    pub(crate) async fn node(postgres: &Postgres) -> Result<Self> {
-        let (folder, mut node) = (TempDir::new()?, command("keystead-homeserver"));
-        node.args(FLAGS).args(["--signup", "open", "--database-url", &postgres.create_database("keystead")?]);
-        node.arg(format!("--blob-url=file://{}/blobs", folder.path().display()));
-        let mut target = Target::start(node.arg("--key-file").arg(folder.path().join("key"))).keeping(folder);
-        (target.name, target.database) = ("Keystead on PostgreSQL", Some(postgres.pid()));
-        Self::at(target).await
+    /// Fresh Keystead nodes on one database, which share wrk's connections. They need the feature `cluster`.
+    pub(crate) async fn nodes<const N: usize>(postgres: &Postgres) -> Result<[Self; N]> {
+        let (folder, database) = (Rc::new(TempDir::new()?), postgres.create_database("keystead")?);
+        let mut nodes: Vec<Self> = Vec::new();
+        for _ in 0..N {
+            let mut node = command("keystead-homeserver");
+            node.args(FLAGS).args(["--signup", "open", "--database-url", &database]);
+            node.arg(format!("--blob-url=file://{}/blobs", folder.path().display()));
+            let mut target = Target::start(node.arg("--key-file").arg(folder.path().join("key")));
+            (target.name, target.database) = ("Keystead on PostgreSQL", Some(postgres.pid()));
+            target.connections /= N;
+            nodes.push(Self::at(target.keeping(folder.clone())).await?);
+        }
+        nodes.try_into().ok().context("a node is missing")
     }
 
     /// Asks a Keystead for its key.

@@ -169,7 +169,9 @@ async fn attempt(
     fs::write(&requests, format!("{}\0{}\0", load.body, load.requests.join("\0")))?;
     let status = if check_each { load.status.to_string() } else { "any".to_owned() };
     let mut wrk = Command::new("wrk");
-    wrk.args(["-t1", "-c64", "--timeout=10s", &format!("-d{seconds}s"), "-s"]).arg(script).arg(target.url());
+    wrk.args(["-t1", &format!("-c{}", target.connections), "--timeout=10s", &format!("-d{seconds}s"), "-s"])
+        .arg(script)
+        .arg(target.url());
     wrk.arg("--").arg(requests).arg(status).args(load.once.then_some("once"));
 
     let cpu = || anyhow::Ok([target.pid.cpu_time()?, target.database.map_or(Ok(0.0), Pid::family_cpu_time)?]);

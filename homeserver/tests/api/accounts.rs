@@ -173,3 +173,17 @@ async fn a_server_signs_for_its_public_url_and_no_other() {
     assert_eq!(check(url), Ok(()));
     assert_eq!(check(server.url.clone()).unwrap_err().code(), "wrong_audience");
 }
+
+#[tokio::test]
+async fn a_spent_invite_is_told_from_a_wrong_one() {
+    let server = Server::with(|config| config.signup = SignupPolicy::Invite).await;
+    let (code, root) = (server.invite().await, SecretKey::generate);
+    server.sign_up(&root(), Some(&code)).expect(201).await;
+    for (code, used, words) in [(&*code, true, "used up"), ("0000-0000-0000", false, "unknown")] {
+        let problem: Value = server.sign_up(&root(), Some(code)).refused(403, "invite_invalid").await;
+        assert!(
+            problem["used"] == json!(used) && problem["detail"].as_str().unwrap().contains(words),
+            "{problem}"
+        );
+    }
+}

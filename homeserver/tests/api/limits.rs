@@ -219,3 +219,45 @@ async fn a_small_quota_keeps_a_short_log() {
     let log: keystead_protocol::api::EventPage = app.get(&user.log("?limit=1000")).read().await;
     assert_eq!((log.items.len(), log.items[0].cursor, log.more), (1_000, 301, false));
 }
+
+#[tokio::test]
+async fn everyone_whom_an_account_lets_in_shares_its_byte_rates() {
+    let rate = "1000/1h".parse().ok();
+    let (server, user, app) =
+        setup(|config| (config.limits.read_rate, config.limits.write_rate) = (rate, rate)).await;
+    let (file, manager) = (user.at("/priv/a/b"), user.manager().await);
+    let terms = json!({ "path": "/priv/a/", "kind": "both", "role": "writer" });
+    let link = manager.post("/v1/shares", terms).read::<serde_json::Value>().await["secret"].clone();
+    let member = server.user().await.visitor(&user, "/priv/:rw").await.visit(&user, link.as_str()).await;
+    app.put(&file, noise(900)).expect(201).await;
+    member.get(&file).expect(200).await;
+    for http in [&app, &manager, &user.device("/:rw", true).manager().await, &member] {
+        http.put(&file, noise(900)).refused(429, "rate_limited").await;
+        http.get(&file).refused(429, "rate_limited").await;
+    }
+    server.get(&file).query("share", &link).refused(429, "rate_limited").await;
+}
+
+#[tokio::test]
+async fn a_byte_rate_slows_a_transfer_and_refuses_only_a_long_wait() {
+    let rate = "4000/100ms".parse().ok();
+    let (_server, user, app) =
+        setup(|config| (config.limits.read_rate, config.limits.write_rate) = (rate, rate)).await;
+    let (file, body) = (user.at("/priv/a"), noise(12_000));
+    for body in [body.clone().into(), chunked(&body), body.clone().into()] {
+        app.put(&file, body).expect(201).await;
+    }
+    for _ in 0..3 {
+        assert!(app.get(&file).expect(200).await.body == body);
+    }
+}
+
+#[tokio::test]
+async fn overwrites_that_fit_one_by_one_are_asked_to_wait_and_not_told_that_the_account_is_full() {
+    let (_server, user, app) = setup(|config| config.limits.quota = 250_000).await;
+    for name in ["/pub/a", "/pub/b"] {
+        app.put(&user.at(name), noise(100_000)).expect(201).await;
+    }
+    let _first = app.begin_upload(&user.at("/pub/a"), 100_000).await;
+    assert_eq!(app.begin("PUT", &user.at("/pub/b"), "Content-Length: 100000\r\n").await.status().await, 429);
+}

@@ -7,10 +7,16 @@ use std::{
 };
 
 use keystead_homeserver::Clock;
-use keystead_protocol::{Operation, SecretKey, Timestamp};
+use keystead_protocol::{
+    Operation, SecretKey, Timestamp,
+    pubky::{SignedGrant, Token},
+};
 use serde_json::{Value, json};
 
-use crate::harness::{Approval, Site, User, noise};
+use crate::{
+    guest::Guest,
+    harness::{Approval, DAY, Site, User, noise},
+};
 
 struct Process {
     child: Child,
@@ -90,7 +96,7 @@ async fn after_kill_9_writes_stand_and_bad_tokens_still_get_nothing() {
     let misaddressed = user.approve_with("/:rw", |token| token.audience = user.key);
     let stolen = Approval { client: SecretKey::generate(), ..here(&used) };
     let mut altered = user.approve("/pub/a/:r");
-    let mut bytes = altered.token.to_bytes();
+    let mut bytes = altered.token.to_bytes().to_vec();
     let action = bytes.windows(3).position(|window| window == b"/:r").unwrap() + 2;
     bytes[action] = b'w';
     altered.token = keystead_protocol::Signed::from_bytes(&bytes).unwrap();
@@ -132,6 +138,11 @@ async fn a_stranger_s_writes_never_reach_the_disk() {
     let folder = tempfile::tempdir().unwrap();
     let mut server = Process::start(folder.path());
     let user = server.first_user().await;
+    let manager = user.manager().await;
+    let terms = serde_json::json!({ "path": "/priv/a/", "kind": "read", "uses": 1 });
+    let link = manager.post("/v1/shares", terms).read::<Value>().await["secret"].clone();
+    let read_with_link = || server.site.get(&user.at("/priv/a/b")).query("share", &link);
+    read_with_link().expect(404).await;
     let stranger = server.site.with_bearer("guess").always_header("pubky-host", &user.key.to_string());
     // Even a commit that changes no row rewrites the file's header.
     let database = || std::fs::read(folder.path().join("homeserver.redb")).unwrap();
@@ -151,5 +162,22 @@ async fn a_stranger_s_writes_never_reach_the_disk() {
     {
         stranger.delete(route).expect(status).await;
     }
+    stranger.delete("/auth/grant/session/x").expect(401).await;
+    read_with_link().expect(401).await;
+    Guest::new().knock(&user, "/priv/:r", Some("guess")).expect(403).await;
+
+    let (nobody, now) = (User::new(&server.site, SecretKey::generate()), server.site.now());
+    let (root, client) = ("/:rw".parse().unwrap(), SecretKey::generate());
+    let grant = SignedGrant::sign(&nobody.signer, "a", client.public_key(), &root, now, DAY).unwrap();
+    let token = Token::sign(&nobody.signer, &root, now.into()).unwrap();
+    for call in [
+        nobody.approve("/:rw").exchange(),
+        stranger.post("/auth/grant/session", grant.prove(&client, server.site.key, now).unwrap()),
+        stranger.call("POST", "/session").body(token.to_bytes().to_vec()),
+    ] {
+        call.refused(404, "unknown_account").await;
+    }
+    // Nor does a refusal of someone who is known.
+    manager.delete(&user.at("/pub/none")).expect(404).await;
     assert!(database() == before);
 }

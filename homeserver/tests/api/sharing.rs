@@ -320,3 +320,27 @@ async fn a_host_that_poses_as_the_owner_s_homeserver_cannot_pass_a_visit_on() {
     let body = json!({ "voucher": voucher, "proof": proof, "url": poser, "invite": invite });
     server.post("/v1/sessions/visit", body).expect(200).await;
 }
+
+#[tokio::test]
+async fn a_service_token_is_issued_only_under_the_homeservers_own_url() {
+    let server = Server::start().await;
+    let (user, service) = (server.user().await, MandateSubject::Service("api.example".parse().unwrap()));
+    let forged = |token: &mut keystead_protocol::AuthToken| {
+        let mandate = keystead_protocol::Mandate {
+            user: user.key,
+            homeserver: keystead_protocol::Homeserver {
+                key: server.key,
+                url: "https://bank.example".parse().unwrap(),
+            },
+            app: token.app.clone(),
+            client_key: token.client_key,
+            subject: service.clone(),
+            expires_at: token.grant_expires_at,
+            device: None,
+        };
+        token.mandates.push(Signed::new(mandate, &user.signer));
+    };
+    let ask = |app: App| app.post("/v1/service-tokens", json!({ "audience": "api.example" }));
+    ask(user.approve_with("", forged).sign_in().await).refused(403, "wrong_audience").await;
+    ask(user.app_for(service).await).expect(200).await;
+}

@@ -4,6 +4,7 @@
 
 mod cookies;
 mod discovery;
+mod expectations;
 mod grants;
 mod mixed;
 mod network;

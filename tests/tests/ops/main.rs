@@ -6,6 +6,7 @@ mod crashes;
 mod damage;
 mod deployment;
 mod fixtures;
+mod limits;
 mod listener;
 #[path = "../../../homeserver/src/tests/load.rs"]
 mod load;
