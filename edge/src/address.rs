@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use axum::http::HeaderMap;
 use ipnet::IpNet;
-
-use crate::lock;
+use parking_lot::Mutex;
 
 /// The client's address, in the extensions of every request that an [`Edge`](crate::Edge) serves.
 #[derive(Clone, Copy, Debug)]
@@ -74,7 +73,7 @@ pub(crate) struct Seat {
 impl Occupancy {
     pub(crate) fn seat(&self, client: ClientAddress, max: usize) -> Option<Seat> {
         let key = client.key();
-        let mut counts = lock(&self.0);
+        let mut counts = self.0.lock();
         if counts.get(&key).copied().unwrap_or(0) >= max {
             return None;
         }
@@ -85,7 +84,7 @@ impl Occupancy {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        if let Entry::Occupied(mut count) = lock(&self.occupancy.0).entry(self.key) {
+        if let Entry::Occupied(mut count) = self.occupancy.0.lock().entry(self.key) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();

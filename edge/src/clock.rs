@@ -1,7 +1,7 @@
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::lock;
+use parking_lot::Mutex;
 
 /// The time of day as a server sees it. Clones share one time.
 #[derive(Clone, Debug)]
@@ -21,7 +21,7 @@ impl Clock {
     /// Time since the Unix epoch.
     pub fn now(&self) -> Duration {
         match &self.0 {
-            Some(manual) => *lock(manual),
+            Some(manual) => *manual.lock(),
             None => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
         }
     }
@@ -32,6 +32,6 @@ impl Clock {
     ///
     /// On the system clock.
     pub fn advance(&self, by: Duration) {
-        *lock(self.0.as_ref().expect("only a manual clock can be advanced")) += by;
+        *self.0.as_ref().expect("only a manual clock can be advanced").lock() += by;
     }
 }

@@ -7,21 +7,23 @@ use std::convert::Infallible;
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::{Request, Response};
 use futures_util::FutureExt;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::server::{Audience, Shared};
-use crate::{lock, request};
+use crate::state::{Audience, Shared};
 
 /// The most that hyper buffers in each direction. It is also the largest header size allowed.
 const MAX_BUFFER: usize = 256 * 1024;
@@ -63,11 +65,17 @@ impl Connection {
         Arc::new(Self { edge, router, audience, peer, proxied, activity })
     }
 
-    pub(crate) async fn run<S: AsyncRead + AsyncWrite + Unpin>(
+    /// Has `answer` reply to each request, until the connection ends.
+    pub(crate) async fn run<S, F, B>(
         self: Arc<Self>,
         handshake: impl Future<Output = io::Result<S>>,
         shutdown: CancellationToken,
-    ) {
+        answer: impl Fn(Busy, Request<Incoming>) -> F,
+    ) where
+        S: AsyncRead + AsyncWrite + Unpin,
+        F: Future<Output = Response<B>>,
+        B: Body<Error = axum::Error> + 'static,
+    {
         let mut watchdog = pin!(self.watchdog());
         let mut stopping = pin!(shutdown.cancelled());
         let mut stream = tokio::select! {
@@ -81,8 +89,7 @@ impl Connection {
         };
         {
             let io = TokioIo::new(Watched { stream: &mut stream, activity: &self.activity });
-            let service =
-                service_fn(|request| request::answer(Busy::new(&self), request).map(Ok::<_, Infallible>));
+            let service = service_fn(|request| answer(Busy::new(&self), request).map(Ok::<_, Infallible>));
             let mut http = pin!(self.http().serve_connection(io, service));
             tokio::select! {
                 biased;
@@ -90,7 +97,7 @@ impl Connection {
                 () = &mut watchdog => return,
                 () = &mut stopping => {
                     // Half a request head is not worth holding up the shutdown for.
-                    if !lock(&self.activity).in_head {
+                    if !self.activity.lock().in_head {
                         http.as_mut().graceful_shutdown();
                         http.await.ok();
                     }
@@ -119,7 +126,7 @@ impl Connection {
         let nap = settings.header_timeout.min(settings.idle_timeout).min(settings.stall_timeout);
         loop {
             let now = Instant::now();
-            let deadline = match *lock(&self.activity) {
+            let deadline = match *self.activity.lock() {
                 Activity { blocked: true, since, .. } => since + settings.stall_timeout,
                 Activity { requests: 1.., .. } => now + nap,
                 Activity { in_head: true, since, .. } => since + settings.header_timeout,
@@ -139,7 +146,7 @@ pub(crate) struct Busy(pub(crate) Arc<Connection>);
 
 impl Busy {
     fn new(connection: &Arc<Connection>) -> Self {
-        let mut activity = lock(&connection.activity);
+        let mut activity = connection.activity.lock();
         activity.requests += 1;
         activity.in_head = false;
         Self(connection.clone())
@@ -148,7 +155,7 @@ impl Busy {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        let mut activity = lock(&self.0.activity);
+        let mut activity = self.0.activity.lock();
         activity.requests -= 1;
         activity.since = Instant::now();
     }
@@ -163,7 +170,7 @@ struct Watched<'a, S> {
 impl<S> Watched<'_, S> {
     /// Restarts the wait when output moves or first gets stuck.
     fn note_output<T>(&self, outcome: Poll<T>, moved: bool) -> Poll<T> {
-        let mut activity = lock(self.activity);
+        let mut activity = self.activity.lock();
         if moved || activity.blocked != outcome.is_pending() {
             activity.blocked = outcome.is_pending();
             activity.since = Instant::now();
@@ -180,7 +187,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<'_, S> {
     ) -> Poll<io::Result<()>> {
         let outcome = Pin::new(&mut self.stream).poll_read(cx, buf);
         if outcome.is_ready() {
-            let mut activity = lock(self.activity);
+            let mut activity = self.activity.lock();
             if let Activity { requests: 0, in_head: false, blocked: false, .. } = *activity {
                 activity.in_head = true;
                 activity.since = Instant::now();

@@ -35,23 +35,19 @@ mod secret_url;
 mod server;
 mod settings;
 mod shared;
+mod state;
 mod units;
 
 pub use address::ClientAddress;
 pub use body::{body_problem, read_body};
 pub use clock::Clock;
-pub use logs::{LogFormat, init_logs};
+pub use logs::init_logs;
 pub use problem::Problem;
 pub use process::{bind, shutdown_on_signal};
 pub use rate::{Allowance, Rate, RateLimiter};
 pub use secret_url::SecretUrl;
 pub use server::Edge;
-pub use settings::{EdgeSettings, Switch};
+pub use settings::{EdgeSettings, LogFormat, Switch};
 pub use shared::{Redis, RedisError};
 pub use tokio_util::sync::CancellationToken;
 pub use units::{parse_duration, parse_size};
-
-/// Locks a mutex whose data stays usable after a panic, so that one failed request ends only itself.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

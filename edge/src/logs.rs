@@ -4,17 +4,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::EdgeSettings;
-
-/// How log lines are written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-#[non_exhaustive]
-pub enum LogFormat {
-    /// For people.
-    Text,
-    /// One JSON object on each line.
-    Json,
-}
+use crate::{EdgeSettings, LogFormat};
 
 /// Sends logs to standard error, unless the process already has a subscriber.
 pub fn init_logs(settings: &EdgeSettings) {

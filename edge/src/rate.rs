@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::str::FromStr;
-use std::sync::Mutex;
 use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use parking_lot::Mutex;
 
-use crate::{Clock, Problem, Redis, lock, parse_duration, parse_size};
+use crate::{Clock, Problem, Redis, parse_duration, parse_size};
 
 /// A few MiB for each limiter.
 const MAX_KEYS: usize = 50_000;
@@ -131,7 +131,7 @@ impl RateLimiter {
     /// Adds `price` to the debt of `key` unless that is over `slack`. Returns the debt and the wait.
     fn spend(&self, key: &[u8], price: Duration, slack: Duration) -> (Duration, Duration) {
         let (key, now) = (self.hasher.hash_one(key), self.clock.now());
-        let mut buckets = lock(&self.buckets);
+        let mut buckets = self.buckets.lock();
         if buckets.len() >= MAX_KEYS {
             forget_lighter_half(&mut buckets, now);
         }
@@ -197,7 +197,7 @@ mod tests {
         for key in 0..2 * MAX_KEYS {
             limiter.check(&key.to_be_bytes(), 1).await.unwrap();
         }
-        assert!(lock(&limiter.buckets).len() <= MAX_KEYS);
+        assert!(limiter.buckets.lock().len() <= MAX_KEYS);
         assert!(limiter.check(b"heavy", 1).await.is_err());
     }
 }

@@ -19,7 +19,7 @@ use crate::address::{self, Seat};
 use crate::body::Paced;
 use crate::connection::{Busy, Connection};
 use crate::problem::Reason;
-use crate::server::Audience;
+use crate::state::Audience;
 use crate::{Allowance, ClientAddress, Problem, cors};
 
 pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<Reply> {

@@ -2,7 +2,6 @@
 
 use std::hash::RandomState;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +15,8 @@ use tokio_util::sync::CancellationToken;
 use crate::address::{self, Occupancy};
 use crate::connection::Connection;
 use crate::metrics::Metrics;
-use crate::{ClientAddress, Clock, EdgeSettings, RateLimiter, Redis, process};
+use crate::state::{Audience, Shared};
+use crate::{Clock, EdgeSettings, RateLimiter, Redis, process, request};
 
 /// Kept apart from the public ones, so that the operator gets in while the server is full.
 const ADMIN_CONNECTIONS: usize = 64;
@@ -27,31 +27,6 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// Serves routers within one set of limits. Clones share the limits and the counters.
 #[derive(Clone, Debug)]
 pub struct Edge(Arc<Shared>);
-
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub(crate) settings: EdgeSettings,
-    pub(crate) limiter: RateLimiter,
-    pub(crate) occupancy: Occupancy,
-    pub(crate) metrics: Metrics,
-    /// Turns the request count into ids that do not give it away.
-    pub(crate) ids: RandomState,
-    capacity: usize,
-    vacancies: Arc<Semaphore>,
-}
-
-/// Whom a listener is for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Audience {
-    Public,
-    Admin,
-}
-
-impl Shared {
-    pub(crate) fn client(&self, ip: IpAddr, audience: Audience) -> ClientAddress {
-        ClientAddress { ip, limited: audience == Audience::Public && self.settings.rate_limits.is_on() }
-    }
-}
 
 impl Edge {
     /// Also raises the process's limit on open files as far as it is allowed to.
@@ -152,7 +127,7 @@ impl Edge {
             // Boxed, so that a handshake's state is not part of the task for the connection's whole life.
             let (handshake, shutdown) = (Box::pin(acceptor(stream)), shutdown.child_token());
             tasks.spawn(async move {
-                connection.run(handshake, shutdown).await;
+                connection.run(handshake, shutdown, request::answer).await;
                 drop(place);
             });
         }

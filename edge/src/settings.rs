@@ -5,7 +5,7 @@ use clap::builder::RangedU64ValueParser;
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-use crate::{LogFormat, Rate, config, parse_duration, parse_size};
+use crate::{Rate, config, parse_duration, parse_size};
 
 /// The limits and log settings that both servers share.
 #[derive(Clone, Debug, clap::Args)]
@@ -75,6 +75,16 @@ impl Default for EdgeSettings {
     fn default() -> Self {
         config::defaults()
     }
+}
+
+/// How log lines are written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// For people.
+    Text,
+    /// One JSON object on each line.
+    Json,
 }
 
 /// A setting that is on or off.

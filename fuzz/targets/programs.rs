@@ -30,7 +30,7 @@ mod postgres;
 use std::{
     fs,
     path::PathBuf,
-    sync::{LazyLock, Mutex, MutexGuard},
+    sync::LazyLock,
     time::Duration,
 };
 
@@ -138,9 +138,4 @@ fn key_store(input: &[u8]) {
     if let Ok(home) = open("good").unwrap().home() {
         assert_eq!(home.unwrap().url.as_str(), "http://127.0.0.1:40677", "only the signed record passes");
     }
-}
-
-/// The gate's files expect this of their crate.
-fn lock<T>(table: &Mutex<T>) -> MutexGuard<'_, T> {
-    table.lock().unwrap()
 }

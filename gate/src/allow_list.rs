@@ -5,13 +5,13 @@ use std::{
     fs::File,
     io::{self, Read},
     path::Path,
-    sync::{Arc, Mutex},
+    sync::Arc,
+    time::Instant,
 };
 
 use anyhow::{Context, Result, bail};
 use keystead_sdk::{PublicKey, protocol::text};
-
-use crate::lock;
+use tokio::sync::Mutex;
 
 /// Over 10,000 keys with names.
 const MAX_BYTES: u64 = 1 << 20;
@@ -19,10 +19,17 @@ const MAX_BYTES: u64 = 1 << 20;
 const BAD_LINE: &str = "is not one key, with or without a name after it";
 
 /// The file is read for every decision, since a modification time can miss an edit. It is parsed only
-/// when its bytes have changed.
+/// when its bytes have changed. Decisions that wait together share one reading, so a flood costs no more
+/// than one thread.
 pub(crate) struct AllowList {
     path: Arc<Path>,
-    parsed: Mutex<(Vec<u8>, HashSet<PublicKey>)>,
+    latest: Mutex<Reading>,
+}
+
+struct Reading {
+    began: Instant,
+    bytes: Vec<u8>,
+    keys: HashSet<PublicKey>,
 }
 
 impl AllowList {
@@ -36,23 +43,28 @@ impl AllowList {
         if keys.is_empty() {
             tracing::warn!("the allow-list is empty, so nobody can enter yet");
         }
-        Ok(Self { path: path.into(), parsed: Mutex::new((bytes, keys)) })
+        Ok(Self { path: path.into(), latest: Mutex::new(Reading { began: Instant::now(), bytes, keys }) })
     }
 
     /// A bad line is skipped here: keeping the old list instead would undo a removal in the same edit.
     pub(crate) async fn has(&self, user: &PublicKey) -> io::Result<bool> {
-        let path = self.path.clone();
+        let asked = Instant::now();
+        let mut latest = self.latest.lock().await;
+        if latest.began > asked {
+            return Ok(latest.keys.contains(user));
+        }
+        let (path, began) = (self.path.clone(), Instant::now());
         let bytes = tokio::task::spawn_blocking(move || read(&path)).await??;
-        let mut parsed = lock(&self.parsed);
-        if parsed.0 != bytes {
+        if latest.bytes != bytes {
             let (keys, bad_lines) = parse(&bytes);
             tracing::info!(keys = keys.len(), "the allow-list has changed");
             if let Some(line) = bad_lines.first() {
                 tracing::warn!(skipped = bad_lines.len(), "line {line} of the allow-list {BAD_LINE}");
             }
-            *parsed = (bytes, keys);
+            (latest.bytes, latest.keys) = (bytes, keys);
         }
-        Ok(parsed.1.contains(user))
+        latest.began = began;
+        Ok(latest.keys.contains(user))
     }
 }
 

@@ -9,34 +9,18 @@ mod sessions;
 mod settings;
 mod sign_in;
 mod site;
+mod state;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::SystemTime,
+    sync::Arc,
 };
 
-use anyhow::{Context, Result};
-use keystead_edge::{CancellationToken, Clock, Edge, RateLimiter, config};
-use keystead_sdk::{
-    Client, Timestamp,
-    service::{GateKey, Identification},
-};
+use anyhow::Result;
+use keystead_edge::{Clock, Edge, config};
 
-use crate::{allow_list::AllowList, pending::Pending, sessions::Sessions, settings::Settings};
-
-/// All that the routes share.
-struct Gate {
-    settings: Settings,
-    client: Client,
-    key: GateKey,
-    allowed: AllowList,
-    pending: Pending,
-    sessions: Sessions,
-    starts: RateLimiter,
-    shutdown: CancellationToken,
-}
+use crate::{settings::Settings, state::Gate};
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -59,40 +43,4 @@ async fn serve(mut settings: Settings) -> Result<()> {
     writeln!(io::stdout(), "listening on http://{}", listener.local_addr()?).ok();
     edge.serve(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
     Ok(())
-}
-
-impl Gate {
-    fn new(settings: Settings) -> Result<Self> {
-        let allowed = AllowList::open(&settings.allow)?;
-        let secret = secret_file::read_or_create(&settings.secret_file)
-            .and_then(|secret| Ok(GateKey::new(secret.expose(), settings.site.domain())?));
-        let gate = Self {
-            client: Client::builder().allow_private_hosts(settings.allow_private_hosts).build()?,
-            key: secret.with_context(|| format!("the secret file {}", settings.secret_file.display()))?,
-            allowed,
-            pending: Pending::new(settings.max_pending.into()),
-            sessions: Sessions::new(settings.session_life, settings.device_check_interval),
-            starts: RateLimiter::new(settings.sign_in_rate, Clock::system()),
-            shutdown: keystead_edge::shutdown_on_signal()?,
-            settings,
-        };
-        // Settings that make no link should stop the start, not the first visitor. Nothing is sent.
-        gate.ask().context("cannot make a sign-in link from --relay, --site and --link-life")?;
-        Ok(gate)
-    }
-
-    fn ask(&self) -> keystead_sdk::Result<Identification> {
-        let Settings { relay, site, link_life, typed_code, .. } = &self.settings;
-        let ask = self.client.identify(relay, site.domain()).expires_in(*link_life);
-        if *typed_code { ask.require_typed_code() } else { ask }.start()
-    }
-}
-
-fn now() -> Timestamp {
-    SystemTime::now().into()
-}
-
-/// No table here is left half-changed by a panic, so poisoning is ignored.
-fn lock<T>(table: &Mutex<T>) -> MutexGuard<'_, T> {
-    table.lock().unwrap_or_else(PoisonError::into_inner)
 }

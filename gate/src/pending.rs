@@ -1,15 +1,14 @@
 //! Sign-ins that are waiting for an answer, each under the hash of one browser's cookie.
 
-use std::{collections::HashMap, sync::Mutex};
+use std::collections::HashMap;
 
 use keystead_sdk::{
     SecretText, Timestamp,
     protocol::{CLOCK_WINDOW, Digest, Secret},
     service::Identification,
 };
+use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
-
-use crate::lock;
 
 /// A client's address, as [`keystead_edge::ClientAddress::key`] gives it.
 type Address = [u8; 16];
@@ -39,7 +38,7 @@ impl Pending {
     pub(crate) fn add(&self, sign_in: Identification, address: Address, now: Timestamp) -> SecretText {
         let (cookie, driven) = (Secret::generate().to_text(), sign_in.clone());
         let _driver = AbortOnDropHandle::new(tokio::spawn(async move { drop(driven.wait().await) }));
-        let mut entries = lock(&self.entries);
+        let mut entries = self.entries.lock();
         entries.retain(|entry| entry.is_live(now));
         entries.push(Entry { cookie: cookie.digest(), address, sign_in, _driver });
         if entries.len() > self.capacity {
@@ -53,14 +52,14 @@ impl Pending {
     }
 
     pub(crate) fn find(&self, cookie: &Digest, now: Timestamp) -> Option<Identification> {
-        let entries = lock(&self.entries);
+        let entries = self.entries.lock();
         let entry = entries.iter().find(|entry| entry.cookie == *cookie && entry.is_live(now))?;
         Some(entry.sign_in.clone())
     }
 
     /// True for one caller only, so that one answer makes one session.
     pub(crate) fn remove(&self, cookie: &Digest) -> bool {
-        lock(&self.entries).extract_if(.., |entry| entry.cookie == *cookie).next().is_some()
+        self.entries.lock().extract_if(.., |entry| entry.cookie == *cookie).next().is_some()
     }
 }
 

@@ -1,6 +1,6 @@
 //! nginx's question, the pages, and the checks on every request.
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -11,14 +11,13 @@ use axum::{
     routing::{get, post},
 };
 use keystead_edge::Problem;
-use keystead_sdk::{PublicKey, SecretText};
+use keystead_sdk::SecretText;
 
 use crate::{
-    Gate, now, pages, sign_in,
+    pages, sign_in,
     site::{self, Cookie},
+    state::{Gate, Shared, now},
 };
-
-pub(crate) type Shared = State<Arc<Gate>>;
 
 pub(crate) fn router(gate: Arc<Gate>) -> Router {
     Router::new()
@@ -82,26 +81,4 @@ async fn sign_out(State(gate): Shared, headers: HeaderMap) -> impl IntoResponse 
         [("clear-site-data", r#""cache""#)],
         Redirect::to(site.sign_in_address("/").as_str()),
     )
-}
-
-impl Gate {
-    /// The user whose session the request carries, if their key is listed now.
-    pub(crate) async fn admitted(&self, headers: &HeaderMap) -> Result<Option<PublicKey>, Problem> {
-        let Some(cookie) = self.settings.site.read(Cookie::Session, headers) else { return Ok(None) };
-        let user = self.sessions.user(&cookie, now()).await;
-        match user.map_err(|fault| unavailable("Your homeserver is not answering.", fault))? {
-            Some(user) if self.is_listed(&user).await? => Ok(Some(user)),
-            _ => Ok(None),
-        }
-    }
-
-    pub(crate) async fn is_listed(&self, user: &PublicKey) -> Result<bool, Problem> {
-        self.allowed.has(user).await.map_err(|fault| unavailable("The allow-list cannot be read.", fault))
-    }
-}
-
-/// `cause` goes to the log alone.
-pub(crate) fn unavailable(detail: &str, cause: impl Display) -> Problem {
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
-        .caused_by(format!("{detail} {cause}"))
 }

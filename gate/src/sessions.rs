@@ -2,8 +2,8 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
 };
 
 use keystead_sdk::{
@@ -11,8 +11,7 @@ use keystead_sdk::{
     protocol::{Digest, Secret},
     service::Identity,
 };
-
-use crate::lock;
+use parking_lot::Mutex;
 
 /// Only listed keys get sessions, so this bounds the table.
 const MAX_PER_USER: usize = 32;
@@ -41,7 +40,7 @@ impl Sessions {
 
     /// Returns the new session's cookie.
     pub(crate) fn open(&self, identity: Identity, now: Timestamp) -> SecretText {
-        let mut sessions = lock(&self.by_cookie);
+        let mut sessions = self.by_cookie.lock();
         sessions.retain(|_, session| now < session.expires_at);
         let own = sessions.iter().filter(|(_, session)| session.identity.user() == identity.user());
         if own.clone().count() >= MAX_PER_USER
@@ -58,14 +57,14 @@ impl Sessions {
 
     /// The user of a live session. It is an error if that depends on a homeserver that does not answer.
     pub(crate) async fn user(&self, cookie: &Digest, now: Timestamp) -> Result<Option<PublicKey>> {
-        let session = lock(&self.by_cookie).get(cookie).filter(|session| now < session.expires_at).cloned();
+        let session = self.by_cookie.lock().get(cookie).filter(|session| now < session.expires_at).cloned();
         let Some(session) = session else { return Ok(None) };
         let mut device = session.device.lock().await;
         if now >= device.1 {
             let verdict = session.identity.check_device().await;
             let stands = if verdict.is_ok() { self.device_check_interval } else { RETRY_AFTER };
             // From the end of the call, or each request that queued behind a slow one would make its own.
-            *device = (verdict, crate::now().plus(stands));
+            *device = (verdict, Timestamp::from(SystemTime::now()).plus(stands));
         }
         match device.0.clone() {
             Err(error) if error.kind() == ErrorKind::SignedOut => {
@@ -78,6 +77,6 @@ impl Sessions {
     }
 
     pub(crate) fn close(&self, cookie: &Digest) {
-        lock(&self.by_cookie).remove(cookie);
+        self.by_cookie.lock().remove(cookie);
     }
 }

@@ -18,9 +18,8 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
 
 use crate::{
-    Gate, now,
-    routes::{Shared, unavailable},
     site::Cookie,
+    state::{Gate, Shared, now, unavailable},
 };
 
 /// Well within nginx's 60 seconds for a reply.

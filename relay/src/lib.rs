@@ -122,8 +122,3 @@ impl std::fmt::Debug for Relay {
         f.debug_struct("Relay").finish_non_exhaustive()
     }
 }
-
-/// Locks a mutex even after a panic, so that one failed request ends only itself.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -1,12 +1,12 @@
 //! The requests of this process that wait for an inbox to change.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::RelaySettings;
 use crate::inbox::{Id, Refusal};
-use crate::{RelaySettings, lock};
 
 /// Counted apart, so that a crowd of readers cannot keep the sender from its answer.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ impl Waiters {
     }
 
     pub(crate) fn join<'a>(&'a self, id: &'a Id, awaiting: Awaiting) -> Result<Waiter<'a>, Refusal> {
-        let mut rooms = lock(&self.rooms);
+        let mut rooms = self.rooms.lock();
         let here = rooms.by_id.get(id).map_or(0, |room| room.waiters[awaiting as usize]);
         if rooms.waiters >= self.max || here >= self.max_per_inbox {
             return Err(Refusal::TooManyWaiters);
@@ -54,7 +54,7 @@ impl Waiters {
 
     /// Tells an inbox's waiters that it changed and, if the change was an acknowledgement, of which post.
     pub(crate) fn wake(&self, id: &str, acknowledged: Option<u64>) {
-        if let Some(room) = lock(&self.rooms).by_id.get(id) {
+        if let Some(room) = self.rooms.lock().by_id.get(id) {
             room.acknowledged.send_modify(|last| *last = acknowledged.or(*last));
         }
     }
@@ -62,11 +62,11 @@ impl Waiters {
     /// Makes every waiter look again, when news may have been missed.
     #[cfg(feature = "cluster")]
     pub(crate) fn wake_all(&self) {
-        lock(&self.rooms).by_id.values().for_each(|room| room.acknowledged.send_modify(|_| {}));
+        self.rooms.lock().by_id.values().for_each(|room| room.acknowledged.send_modify(|_| {}));
     }
 
     pub(crate) fn count(&self) -> usize {
-        lock(&self.rooms).waiters
+        self.rooms.lock().waiters
     }
 }
 
@@ -91,7 +91,7 @@ impl Waiter<'_> {
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        let mut rooms = lock(&self.waiters.rooms);
+        let mut rooms = self.waiters.rooms.lock();
         rooms.waiters -= 1;
         if let Some(room) = rooms.by_id.get_mut(self.id) {
             room.waiters[self.awaiting as usize] -= 1;

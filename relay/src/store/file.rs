@@ -184,13 +184,13 @@ fn check_format(path: &Path, database: &impl ReadableDatabase) -> Result<(), Ope
 
 #[cfg(test)]
 mod tests {
-    use std::sync::{Arc, Mutex};
+    use std::sync::Arc;
 
+    use parking_lot::Mutex;
     use redb::backends::InMemoryBackend;
     use redb::{BackendError, StorageBackend};
 
     use super::*;
-    use crate::lock;
 
     /// A disk on which only what was synced outlasts a power cut.
     #[derive(Debug)]
@@ -217,7 +217,7 @@ mod tests {
         }
 
         fn sync_data(&self) -> Result<(), BackendError> {
-            let mut synced = lock(&self.synced);
+            let mut synced = self.synced.lock();
             *synced = vec![0; self.len()? as usize];
             self.read(0, &mut synced)
         }
@@ -238,7 +238,7 @@ mod tests {
             file.commit(removed, &HashMap::from([("a".into(), inbox)])).unwrap();
 
             let after = tempfile::tempdir().unwrap();
-            fs::write(after.path().join(FILE_NAME), &*lock(&synced)).unwrap();
+            fs::write(after.path().join(FILE_NAME), &*synced.lock()).unwrap();
             let (_, found) = InboxFile::open(after.path()).unwrap();
             let found: Vec<_> =
                 found.iter().map(|(_, inbox)| (inbox.serial, inbox.message.is_some())).collect();

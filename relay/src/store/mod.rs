@@ -10,16 +10,17 @@ mod shared;
 mod writer;
 
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use keystead_edge::Clock;
+use parking_lot::Mutex;
 
 pub use self::file::OpenError;
 use self::memory::{Memory, Usage};
 use self::writer::Writer;
+use crate::RelaySettings;
 use crate::inbox::{Change, Id, Inbox, Refusal};
 use crate::waiters::Waiters;
-use crate::{RelaySettings, lock};
 
 pub(crate) enum Store {
     Local {
@@ -62,7 +63,7 @@ impl Store {
         match self {
             Self::Local { clock, memory, .. } => {
                 let now = clock.now();
-                Ok(lock(memory).get(id).filter(|inbox| inbox.expires > now).cloned())
+                Ok(memory.lock().get(id).filter(|inbox| inbox.expires > now).cloned())
             }
             #[cfg(feature = "cluster")]
             Self::Shared(shared) => Box::pin(shared.get(id)).await,
@@ -73,7 +74,7 @@ impl Store {
     pub(crate) async fn apply(&self, id: &Id, change: Change) -> Result<u64, Refusal> {
         match self {
             Self::Local { writer: Some(writer), .. } => writer.apply(id.clone(), change).await,
-            Self::Local { clock, memory, .. } => lock(memory).apply(id, change, clock.now()),
+            Self::Local { clock, memory, .. } => memory.lock().apply(id, change, clock.now()),
             #[cfg(feature = "cluster")]
             Self::Shared(shared) => Box::pin(shared.apply(id, change)).await,
         }
@@ -83,7 +84,7 @@ impl Store {
     pub(crate) async fn sweep(&self) {
         match self {
             Self::Local { writer: Some(writer), .. } => writer.sweep().await,
-            Self::Local { clock, memory, .. } => drop(lock(memory).sweep(clock.now())),
+            Self::Local { clock, memory, .. } => drop(memory.lock().sweep(clock.now())),
             #[cfg(feature = "cluster")]
             Self::Shared(shared) => shared.sweep().await,
         }
@@ -91,7 +92,7 @@ impl Store {
 
     pub(crate) fn usage(&self) -> Usage {
         match self {
-            Self::Local { memory, .. } => lock(memory).usage(),
+            Self::Local { memory, .. } => memory.lock().usage(),
             #[cfg(feature = "cluster")]
             Self::Shared(shared) => shared.usage(),
         }

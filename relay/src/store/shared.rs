@@ -5,18 +5,19 @@
 //! published message, news cannot be lost unnoticed.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use axum::http::HeaderValue;
 use bytes::{Buf, BufMut, Bytes};
 use keystead_edge::{CancellationToken, Clock, Redis};
+use parking_lot::Mutex;
 use redis::{FromRedisValue, Script, ScriptInvocation, Value};
 
 use super::memory::Usage;
+use crate::RelaySettings;
 use crate::inbox::{Change, Decision, Id, Inbox, Message, Refusal};
 use crate::waiters::Waiters;
-use crate::{RelaySettings, lock};
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("shared.lua")));
 
@@ -95,7 +96,7 @@ impl Shared {
 
     pub(super) async fn sweep(&self) {
         while let Ok((inboxes, bytes, more)) = self.run::<(usize, usize, bool)>(&self.call("sweep")).await {
-            *lock(&self.usage) = Usage { inboxes, bytes };
+            *self.usage.lock() = Usage { inboxes, bytes };
             if !more {
                 break;
             }
@@ -104,7 +105,7 @@ impl Shared {
 
     /// That of all relays together, as of the last sweep.
     pub(super) fn usage(&self) -> Usage {
-        *lock(&self.usage)
+        *self.usage.lock()
     }
 
     pub(super) fn is_healthy(&self) -> bool {

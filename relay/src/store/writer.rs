@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 
 use keystead_edge::Clock;
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::file::{InboxFile, OpenError};
 use super::memory::Memory;
 use crate::inbox::{Change, Decision, Id, Inbox, Refusal};
-use crate::lock;
 
 /// Bounds the queue and a commit. Further writers wait, each holding a connection.
 const BATCH: usize = 1024;
@@ -74,7 +74,7 @@ impl Thread {
     /// A commit that reported failure may still have landed, so the file says what is true.
     fn open(&mut self) -> Result<(), OpenError> {
         let (file, inboxes) = InboxFile::open(&self.folder)?;
-        lock(&self.memory).replace_all(inboxes);
+        self.memory.lock().replace_all(inboxes);
         self.file = Some(file);
         self.healthy.store(true, Relaxed);
         Ok(())
@@ -103,7 +103,7 @@ impl Thread {
     /// A job that is dropped unanswered is refused as a failure of the store.
     fn commit(&self, jobs: Vec<Job>) -> Result<(), redb::Error> {
         let now = self.clock.now();
-        let mut memory = lock(&self.memory);
+        let mut memory = self.memory.lock();
         let mut removed = memory.sweep(now);
         let Some(file) = &self.file else { return Ok(()) };
         let mut usage = memory.usage();
@@ -131,7 +131,7 @@ impl Thread {
             file.commit(&removed, &latest).inspect_err(|_| self.healthy.store(false, Relaxed))?;
         }
 
-        let mut memory = lock(&self.memory);
+        let mut memory = self.memory.lock();
         for (id, inbox) in in_order {
             memory.insert(id, inbox);
         }

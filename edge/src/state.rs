@@ -1,0 +1,36 @@
+//! What all the connections of one server share.
+
+use std::hash::RandomState;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use crate::address::Occupancy;
+use crate::metrics::Metrics;
+use crate::{ClientAddress, EdgeSettings, RateLimiter};
+
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) settings: EdgeSettings,
+    pub(crate) limiter: RateLimiter,
+    pub(crate) occupancy: Occupancy,
+    pub(crate) metrics: Metrics,
+    /// Turns the request count into ids that do not give it away.
+    pub(crate) ids: RandomState,
+    pub(crate) capacity: usize,
+    pub(crate) vacancies: Arc<Semaphore>,
+}
+
+/// Whom a listener is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Audience {
+    Public,
+    Admin,
+}
+
+impl Shared {
+    pub(crate) fn client(&self, ip: IpAddr, audience: Audience) -> ClientAddress {
+        ClientAddress { ip, limited: audience == Audience::Public && self.settings.rate_limits.is_on() }
+    }
+}
