@@ -1,20 +1,24 @@
 //! The asking side of any `keystead://` request: show the link, await the sealed answer, tell the outcome.
 
-use std::{sync::Mutex, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use keystead_protocol::{
     Answer, Capabilities, Domain, Ending, Inbox, Outcome, Request, SealingSecret, SecretKey, ServerUrl,
     Timestamp, Verdict,
 };
+use parking_lot::Mutex;
 
-use crate::{Client, Error, ErrorKind, Result, guard::Reach, lock, relay::Mailbox};
+use crate::{Client, Error, ErrorKind, Result, guard::Reach, relay::Mailbox, retry::Backoff};
 
 /// How long a link lasts unless the app chooses: as long as a relay keeps a message.
 pub(crate) const LINK_LIFE: Duration = Duration::from_secs(300);
 
 /// The outcome is a courtesy to the other screen, so a dead relay must not hold up the app for long.
 pub(crate) const OUTCOME_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// An exchange is retried for at least this long, in case the answer was collected at the last moment.
+const LEAST_EXCHANGE_TIME: Duration = Duration::from_secs(30);
 
 /// A request, and the keys that its answer is for.
 #[derive(Clone, Debug)]
@@ -108,15 +112,35 @@ pub(crate) async fn receive_by(client: &Client, mailbox: &Mailbox, deadline: Tim
     let trouble: Mutex<Option<Error>> = Mutex::default();
     tokio::select! {
         biased;
-        () = client.sleep_until(deadline) => Err(match lock(&trouble).take() {
+        () = client.sleep_until(deadline) => Err(match trouble.lock().take() {
             Some(trouble) => trouble.explained(ErrorKind::Expired, EXPIRED),
             None => Error::new(ErrorKind::Expired, EXPIRED),
         }),
-        message = mailbox.receive_reporting(|error| *lock(&trouble) = error.cloned()) => {
+        message = mailbox.receive_reporting(|error| *trouble.lock() = error.cloned()) => {
             message.map_err(|error| match error.status() {
                 Some(_) => error.explained(ErrorKind::Refused, "the relay URL (usually …/inbox) serves no inbox"),
                 None => error,
             })
+        }
+    }
+}
+
+/// Tries `exchange` until it gets a final answer, or still fails at `deadline`.
+pub(crate) async fn persist<T, F: Future<Output = Result<T>>>(
+    client: &Client,
+    deadline: Timestamp,
+    exchange: impl Fn() -> F,
+) -> Result<T> {
+    let deadline = deadline.max(client.now().plus(LEAST_EXCHANGE_TIME));
+    let mut backoff = Backoff::default();
+    loop {
+        let is_last = client.now() >= deadline;
+        match exchange().await {
+            Err(error) if is_last && error.is_retryable() => {
+                return Err(error.explained(ErrorKind::Expired, "the approval expired unused"));
+            }
+            Err(error) => backoff.after(error).await?,
+            session => return session,
         }
     }
 }

@@ -1,23 +1,20 @@
 //! The entry point: settings, the clock and the connection pools.
 
 use std::{
-    collections::HashMap,
     fmt,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use keystead_protocol::{Homeserver, ServerUrl, Timestamp};
+use keystead_protocol::{Homeserver, PublicKey, Timestamp};
+use url::Url;
 
 use crate::{
     Discovery, Error, ErrorKind, Result,
-    discovery::Resolver,
+    discovery::{Resolver, key_host, records::Needed},
     guard::{Guard, Reach},
-    http::Server,
-    lock,
+    pools::{Pools, Reuse, Way},
 };
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A timer stops while the machine sleeps and knows nothing of an injected clock, so deadlines are polled.
 const CLOCK_TICK: Duration = Duration::from_millis(500);
@@ -30,7 +27,7 @@ type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 #[derive(Clone, Default)]
 pub struct Client {
     settings: ClientBuilder,
-    pools: Arc<Mutex<HashMap<Guard, reqwest::Client>>>,
+    pools: Arc<Pools>,
     resolver: Option<Arc<Resolver>>,
 }
 
@@ -84,19 +81,22 @@ impl Client {
         ClientBuilder::default()
     }
 
-    /// Asks the homeserver at `url` for its key.
-    pub async fn homeserver(&self, url: impl fmt::Display) -> Result<Homeserver> {
-        let server = self.server(&url.to_string().parse()?, Reach::Chosen);
-        Ok(Homeserver { key: server.key().await?, url: server.url().clone() })
+    /// The homeserver that `user` has published. Its URL is `https://KEY`, which this client can reach.
+    ///
+    /// The newest record wins, among the relays that answer. [`ErrorKind::NotFound`] means that there is
+    /// no record, and [`ErrorKind::LookupFailed`] that we could not tell.
+    pub async fn find_homeserver(&self, user: PublicKey) -> Result<Homeserver> {
+        self.resolver()?.homeserver(user, Needed::AnyRelay).await
     }
 
-    /// The server at `url`, to be contacted only within `reach`.
-    pub(crate) fn server(&self, url: &ServerUrl, reach: Reach) -> Server {
-        Server::new(self.clone(), url.clone(), reach)
+    /// Like [`Self::find_homeserver`], for an answer that will be put on record: it asks afresh, and
+    /// fails unless every relay answers, since a silent one may hold a newer record.
+    pub async fn find_homeserver_afresh(&self, user: PublicKey) -> Result<Homeserver> {
+        self.resolver()?.homeserver(user, Needed::EveryRelay).await
     }
 
     /// `reach`, widened by this client's settings.
-    pub(crate) fn widen(&self, reach: Reach) -> Reach {
+    fn widen(&self, reach: Reach) -> Reach {
         if self.settings.allow_private_hosts { reach.max(Reach::Private) } else { reach }
     }
 
@@ -132,42 +132,18 @@ impl Client {
         }
     }
 
-    /// The connections that `guard` has let through. Pools are never shared between guards.
-    pub(crate) fn pool(&self, guard: Guard) -> Result<reqwest::Client> {
-        let mut pools = lock(&self.pools);
-        if let Some(pool) = pools.get(&guard) {
-            return Ok(pool.clone());
-        }
-        let mut builder = pool_builder().dns_resolver(guard);
-        // A proxy resolves names itself, out of the guard's sight, and would read plain HTTP.
-        if guard.reach != Reach::Chosen || !guard.encrypted {
-            builder = builder.no_proxy();
-        }
-        if !guard.encrypted {
-            // Spares loading the system's roots, which a bare container does not even have.
-            builder = builder.tls_certs_only([]);
-        }
-        let pool = build_pool(builder)?;
-        pools.insert(guard, pool.clone());
-        Ok(pool)
+    /// The connections on which to send a request to `url`, which is rewritten if its host is a key.
+    pub(crate) async fn pool(&self, url: &mut Url, reach: Reach, reuse: Reuse) -> Result<reqwest::Client> {
+        let Some(key) = key_host(url) else {
+            return self.pools.get(Way::Guarded(Guard::admit(url, self.widen(reach))?), reuse);
+        };
+        // Whoever chose the key, its holder chose the addresses.
+        let reach = self.widen(match reach {
+            Reach::Chosen => self.discovery_reach(),
+            reach => reach.max(self.discovery_reach()),
+        });
+        self.pools.get(self.resolver()?.route(key, reach, url).await?, reuse)
     }
-}
-
-/// What all connections have in common. A redirect is never followed, as it would carry credentials along.
-pub(crate) fn pool_builder() -> reqwest::ClientBuilder {
-    reqwest::Client::builder()
-        .redirect(reqwest::redirect::Policy::none())
-        .connect_timeout(CONNECT_TIMEOUT)
-        .user_agent(concat!("keystead-sdk/", env!("CARGO_PKG_VERSION")))
-}
-
-pub(crate) fn build_pool(builder: reqwest::ClientBuilder) -> Result<reqwest::Client> {
-    builder.build().map_err(|fault| {
-        Error::new(
-            ErrorKind::Unsupported,
-            format!("could not set up TLS: {}", crate::http::root_cause(&fault)),
-        )
-    })
 }
 
 impl fmt::Debug for Client {

@@ -1,26 +1,28 @@
 //! Finding a user's homeserver from their key alone, through pkarr's signed DNS records.
 
+pub(crate) mod records;
 pub(crate) mod route;
-mod tls;
 
-use std::{str::FromStr, time::UNIX_EPOCH};
+use std::{
+    str::FromStr,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
-use keystead_protocol::{Homeserver, PublicKey, ServerUrl, Signer, StoragePath, pubky::Address, text};
+use keystead_protocol::{Homeserver, PublicKey, ServerUrl, Signer, text};
 use pkarr::{
-    ResolvePolicy, SignedPacket,
+    SignedPacket,
     dns::{
         CLASS, Name, Packet, ResourceRecord,
         rdata::{RData, SVCB},
     },
-    errors::ResolveError,
 };
+use url::Url;
 
-use self::route::Routes;
-use crate::{
-    Client, Error, ErrorKind, Result, Storage,
-    client::{build_pool, pool_builder},
-    guard::Reach,
+use self::{
+    records::{Needed, Records},
+    route::{Route, Routes},
 };
+use crate::{Error, ErrorKind, Result, guard::Reach, pools::Way};
 
 const USER_RECORD: &str = "_pubky";
 const RECORD_TTL: u32 = 3600;
@@ -55,9 +57,9 @@ impl FromStr for Discovery {
     }
 }
 
-/// A pkarr client, and the routes that it has found.
+/// The keys' records, and the routes that they have led to.
 pub(crate) struct Resolver {
-    pkarr: pkarr::Client,
+    records: Records,
     /// How far the addresses in records may lead.
     pub(crate) reach: Reach,
     routes: Routes,
@@ -65,75 +67,72 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     pub(crate) fn new(discovery: &Discovery) -> Result<Option<Self>> {
-        let mut builder = pkarr::Client::builder();
-        let mut pool = pool_builder();
-        let mut reach = Reach::Public;
-        match discovery {
+        let relays = match discovery {
             Discovery::Off => return Ok(None),
-            Discovery::Public => {}
-            Discovery::Relays(relays) => {
-                let urls: Vec<&str> = relays.iter().map(ServerUrl::as_str).collect();
-                // Naming relays alone would leave the DHT on.
-                builder.no_default_network().relays(&urls).map_err(Error::invalid_input)?;
-                reach = relays.iter().map(Reach::beside).min().unwrap_or(reach);
-                if relays.iter().all(|relay| relay.as_url().scheme() == "http") {
-                    pool = pool.no_proxy().tls_certs_only([]);
-                }
+            Discovery::Public => {
+                pkarr::DEFAULT_RELAYS.into_iter().map(str::parse).collect::<Result<_, _>>()?
             }
-        }
-        let pkarr = builder.reqwest_client(build_pool(pool)?).build();
-        let pkarr =
-            pkarr.map_err(|fault| Error::invalid_input(format!("could not start discovery: {fault}")))?;
-        Ok(Some(Self { pkarr, reach, routes: Routes::default() }))
+            Discovery::Relays(relays) => relays.clone(),
+        };
+        let reach = relays.iter().map(Reach::beside).min();
+        let reach = reach.ok_or_else(|| Error::invalid_input("discovery needs at least one relay"))?;
+        let records = Records::new(&relays, *discovery == Discovery::Public)?;
+        Ok(Some(Self { records, reach, routes: Routes::default() }))
     }
 
-    /// The records of `key`, or none if the network says that there are none.
-    async fn packet(&self, key: PublicKey, policy: ResolvePolicy) -> Result<Option<SignedPacket>> {
-        // Bytes that are no point on the curve can have signed nothing.
-        let Ok(pkarr_key) = pkarr::PublicKey::try_from(key.as_bytes()) else { return Ok(None) };
-        match self.pkarr.resolve(&pkarr_key, policy).await {
-            Ok(packet) => Ok(Some(packet)),
-            Err(ResolveError::NotFound) => Ok(None),
-            Err(fault) => {
-                Err(Error::new(ErrorKind::LookupFailed, format!("the lookup of {key} failed: {fault}")))
-            }
-        }
-    }
-}
-
-impl Client {
-    /// The homeserver that `user` has published. Its URL is `https://KEY`, which this client can reach.
-    ///
-    /// [`ErrorKind::NotFound`] means that there is no record, and [`ErrorKind::LookupFailed`] that we
-    /// could not tell.
-    pub async fn find_homeserver(&self, user: PublicKey) -> Result<Homeserver> {
-        let packet = self.resolver()?.packet(user, ResolvePolicy::CacheFirst).await?;
-        let records = packet.iter().flat_map(|packet| packet.resource_records(USER_RECORD));
-        let target = (records.filter_map(binding).min_by_key(|binding| binding.priority))
+    /// The homeserver that `user` has published.
+    pub(crate) async fn homeserver(&self, user: PublicKey, needed: Needed) -> Result<Homeserver> {
+        let packet = self.records.newest(user, needed).await?;
+        let target = (packet.as_ref().and_then(homeserver_name))
             .ok_or_else(|| Error::new(ErrorKind::NotFound, format!("{user} has published no homeserver")))?;
-        let key: PublicKey = target.target.to_string().parse().map_err(|_| {
+        let key: PublicKey = target.parse().map_err(|_| {
             Error::new(ErrorKind::Unsupported, format!("the homeserver of {user} is not published as a key"))
         })?;
         Ok(Homeserver { key, url: format!("https://{key}").parse()? })
     }
 
-    /// Finds `pubky://USER/pub/a.txt`: gives the user's public files, and the path within them.
-    pub async fn resolve(&self, address: &str) -> Result<(Storage, StoragePath)> {
-        let Address { owner, path } = address.parse()?;
-        Ok((self.public_storage(self.find_homeserver(owner).await?.url, owner)?, path))
+    /// Publishes that `homeserver` hosts `user`, keeping the user's other records.
+    pub(crate) async fn publish_homeserver(
+        &self,
+        user: &dyn Signer,
+        homeserver: PublicKey,
+        now: SystemTime,
+    ) -> Result<()> {
+        // A failed lookup stops us here: publishing blind would erase whatever it did not find.
+        let packet = match self.records.newest(user.public_key(), Needed::EveryRelay).await? {
+            // Under a new time it could overrule a move that these relays have not heard of.
+            Some(same) if homeserver_name(&same) == Some(homeserver.to_string()) => same,
+            previous => {
+                let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
+                user_packet(user, homeserver, previous.as_ref(), now)?
+            }
+        };
+        self.records.publish(user.public_key(), packet).await
     }
 
-    /// Publishes that `homeserver` hosts `user`, keeping the user's other records.
-    pub(crate) async fn publish_homeserver(&self, user: &dyn Signer, homeserver: PublicKey) -> Result<()> {
-        let resolver = self.resolver()?;
-        // A failed lookup stops us here: publishing blind would erase whatever it did not find.
-        let previous = resolver.packet(user.public_key(), ResolvePolicy::NetworkOnly).await?;
-        let now = self.system_time().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let packet = user_packet(user, homeserver, previous.as_ref(), now)?;
-        resolver.pkarr.publish(&packet).await.map(drop).map_err(|fault| {
-            Error::new(ErrorKind::LookupFailed, format!("could not publish the homeserver record: {fault}"))
-        })
+    /// The way to the homeserver `key`. If that is by a domain, `url` is pointed there.
+    pub(crate) async fn route(&self, key: PublicKey, reach: Reach, url: &mut Url) -> Result<Way> {
+        let Route { way, origin } = self.routes.find(&self.records, key, reach).await?;
+        if let Some(mut origin) = origin {
+            origin.set_path(url.path());
+            origin.set_query(url.query());
+            *url = origin;
+        }
+        Ok(way)
     }
+}
+
+/// The key that is the host of `url`, as in `https://<52 characters>`.
+pub(crate) fn key_host(url: &Url) -> Option<PublicKey> {
+    url.domain()
+        .filter(|name| name.len() == 52 && url.scheme() == "https" && url.port().is_none())?
+        .parse()
+        .ok()
+}
+
+fn homeserver_name(packet: &SignedPacket) -> Option<String> {
+    let bindings = packet.resource_records(USER_RECORD).filter_map(binding);
+    Some(bindings.min_by_key(|binding| binding.priority)?.target.to_string())
 }
 
 fn binding<'a>(record: &'a ResourceRecord<'a>) -> Option<&'a SVCB<'a>> {

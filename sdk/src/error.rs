@@ -166,6 +166,14 @@ pub(crate) fn quote(words: &str) -> String {
     text::printable(&words.trim().chars().take(MAX_QUOTED_CHARS).collect::<String>())
 }
 
+pub(crate) fn causes(fault: &reqwest::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(fault as &(dyn std::error::Error + 'static)), |fault| (*fault).source())
+}
+
+pub(crate) fn root_cause(fault: &reqwest::Error) -> String {
+    causes(fault).last().map(|cause| quote(&cause.to_string())).unwrap_or_default()
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)

@@ -1,13 +1,13 @@
 //! Every request goes through here: guarded, bounded in size and time, and without its URL in any error.
 
 use std::{
-    error::Error as StdError,
+    fmt,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use bytes::Bytes;
-use keystead_protocol::{PublicKey, ServerUrl, api::ServerInfo};
+use keystead_protocol::{Homeserver, PublicKey, ServerUrl, api::ServerInfo};
 pub(crate) use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderValue};
 use serde::{Serialize, de::DeserializeOwned};
@@ -15,8 +15,10 @@ use url::Url;
 
 use crate::{
     Client, Error, ErrorKind, Result,
-    error::quote,
-    guard::{Guard, Reach},
+    discovery::key_host,
+    error::{causes, quote, root_cause},
+    guard::Reach,
+    pools::Reuse,
 };
 
 /// How long an ordinary call may take, body included.
@@ -39,11 +41,20 @@ pub(crate) struct Server {
     info: Arc<OnceLock<ServerInfo>>,
 }
 
-impl Server {
-    pub(crate) fn new(client: Client, url: ServerUrl, reach: Reach) -> Self {
-        Self { client, url, reach, info: Arc::default() }
+impl Client {
+    /// Asks the homeserver at `url` for its key.
+    pub async fn homeserver(&self, url: impl fmt::Display) -> Result<Homeserver> {
+        let server = self.server(&url.to_string().parse()?, Reach::Chosen);
+        Ok(Homeserver { key: server.key().await?, url: server.url().clone() })
     }
 
+    /// The server at `url`, to be contacted only within `reach`.
+    pub(crate) fn server(&self, url: &ServerUrl, reach: Reach) -> Server {
+        Server { client: self.clone(), url: url.clone(), reach, info: Arc::default() }
+    }
+}
+
+impl Server {
     pub(crate) fn client(&self) -> &Client {
         &self.client
     }
@@ -90,26 +101,20 @@ impl Server {
     }
 }
 
-/// The key that is the host of `url`, as in `https://<52 characters>`.
-pub(crate) fn key_host(url: &Url) -> Option<PublicKey> {
-    url.domain()
-        .filter(|name| name.len() == 52 && url.scheme() == "https" && url.port().is_none())?
-        .parse()
-        .ok()
-}
-
 /// A request being put together.
 pub(crate) struct Call {
     client: Client,
     reach: Reach,
     request: reqwest::Request,
+    reuse: Reuse,
     fault: Option<Error>,
 }
 
 impl Call {
     pub(crate) fn new(client: &Client, reach: Reach, method: Method, url: Url) -> Self {
         let request = reqwest::Request::new(method, url);
-        Self { client: client.clone(), reach, request, fault: None }.timeout(Some(CALL_TIMEOUT))
+        Self { client: client.clone(), reach, request, reuse: Reuse::Allowed, fault: None }
+            .timeout(Some(CALL_TIMEOUT))
     }
 
     pub(crate) fn header(mut self, name: &'static str, value: &str) -> Self {
@@ -154,6 +159,11 @@ impl Call {
         self
     }
 
+    /// Sends the call on a connection that carries no other.
+    pub(crate) fn on_own_connection(self) -> Self {
+        Self { reuse: Reuse::Never, ..self }
+    }
+
     pub(crate) fn method(&self) -> &Method {
         self.request.method()
     }
@@ -161,7 +171,7 @@ impl Call {
     /// A copy to send again, unless the body is a stream.
     pub(crate) fn try_clone(&self) -> Option<Self> {
         let request = self.request.try_clone()?;
-        Some(Self { client: self.client.clone(), reach: self.reach, request, fault: self.fault.clone() })
+        Some(Self { client: self.client.clone(), request, fault: self.fault.clone(), ..*self })
     }
 
     /// Sends the call. Any status but 2xx is an error.
@@ -171,13 +181,10 @@ impl Call {
 
     /// Sends the call and returns the reply, whatever its status.
     pub(crate) async fn send_any(self) -> Result<Reply> {
-        let Self { client, reach, mut request, fault } = self;
+        let Self { client, reach, mut request, reuse, fault } = self;
         fault.map_or(Ok(()), Err)?;
         let host = request.url().authority().rsplit('@').next().unwrap_or_default().to_owned();
-        let pool = match key_host(request.url()) {
-            Some(key) => client.route(key, reach, &mut request).await?,
-            None => client.pool(Guard::admit(request.url(), client.widen(reach))?)?,
-        };
+        let pool = client.pool(request.url_mut(), reach, reuse).await?;
         match pool.execute(request).await {
             Ok(response) => Ok(Reply { host, response }),
             Err(fault) => Err(failure(&host, fault)),
@@ -246,7 +253,7 @@ impl Reply {
     }
 }
 
-pub(crate) fn silence(host: impl std::fmt::Display) -> Error {
+pub(crate) fn silence(host: impl fmt::Display) -> Error {
     Error::new(ErrorKind::Unavailable, format!("{host} did not answer in time"))
 }
 
@@ -261,12 +268,4 @@ fn failure(host: &str, fault: reqwest::Error) -> Error {
     }
     let what = if fault.is_connect() { "could not reach" } else { "lost the connection to" };
     Error::new(ErrorKind::Unavailable, format!("{what} {host}: {}", root_cause(&fault)))
-}
-
-fn causes(fault: &reqwest::Error) -> impl Iterator<Item = &(dyn StdError + 'static)> {
-    std::iter::successors(Some(fault as &(dyn StdError + 'static)), |fault| (*fault).source())
-}
-
-pub(crate) fn root_cause(fault: &reqwest::Error) -> String {
-    causes(fault).last().map(|cause| quote(&cause.to_string())).unwrap_or_default()
 }

@@ -9,6 +9,7 @@ mod error;
 pub mod fuzzing;
 mod guard;
 mod http;
+mod pools;
 mod qr;
 mod relay;
 mod retry;
@@ -18,6 +19,7 @@ mod session;
 mod sign_in;
 pub mod signer;
 mod storage;
+mod tls;
 
 pub use app_key::AppKey;
 pub use bytes::Bytes;
@@ -33,8 +35,3 @@ pub use qr::{Qr, Terminal};
 pub use session::{ServiceToken, Session};
 pub use sign_in::{PubkyLink, SignIn, SignInBuilder, SignInState, SignInStates};
 pub use storage::{Download, EventQuery, Events, Listing, Put, ShareLink, Storage};
-
-/// Locks `mutex`. No code here leaves its data half-changed, so poisoning is ignored.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

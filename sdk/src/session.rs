@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::elsewhere::ServiceToken;
 use self::lease::{Lease, Leases};
 use crate::{
-    Client, Error, ErrorKind, Result, Storage,
+    Client, Error, ErrorKind, Result,
     guard::Reach,
     http::{Call, Method, Reply, Server},
     saved::{self, Seed},
@@ -124,11 +124,6 @@ impl Session {
             _ => None,
         };
         Self::new(client.server(&record.homeserver, record.reach), record, None, home)
-    }
-
-    /// The account's files.
-    pub fn storage(&self) -> Storage {
-        Storage::of(self)
     }
 
     /// Who approved it. In a shared folder, the [owner](Storage::owner) of the files is someone else.

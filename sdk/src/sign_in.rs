@@ -3,6 +3,7 @@
 mod builder;
 mod flow;
 mod pubky;
+mod state;
 
 use std::{fmt, sync::Arc};
 
@@ -14,8 +15,8 @@ use futures_util::{
 use keystead_protocol::{SecretText, Timestamp};
 
 use self::flow::{Flow, Form, Progress};
-pub use self::{builder::SignInBuilder, pubky::PubkyLink};
-use crate::{Client, Error, ErrorKind, Qr, Result, Session, saved};
+pub use self::{builder::SignInBuilder, pubky::PubkyLink, state::SignInState};
+use crate::{Client, Qr, Result, Session, saved};
 
 /// A request for the user's approval. Show its [QR](Self::qr), then [wait](Self::wait).
 ///
@@ -27,28 +28,6 @@ pub struct SignIn {
     link: SecretText,
     qr: Qr,
     outcome: Shared<BoxFuture<'static, Result<Session>>>,
-}
-
-/// Where a [`SignIn`] stands. The last five are endings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum SignInState {
-    /// Nobody has scanned it yet.
-    Waiting,
-    /// An authenticator is showing the prompt.
-    Scanned,
-    /// The user approved, and must now type the code: see [`SignIn::enter_code`].
-    CodeNeeded,
-    /// The session is ready: [`SignIn::wait`] gives it at once.
-    Approved,
-    /// The user said no.
-    Denied,
-    /// Time ran out.
-    Expired,
-    /// The app cancelled.
-    Cancelled,
-    /// Something else went wrong: [`SignIn::wait`] says what.
-    Failed,
 }
 
 /// The states of a [`SignIn`]: a [`Stream`] from the present one to its ending.
@@ -98,7 +77,7 @@ impl SignIn {
 
     /// Waits for the session, riding out outages of the relay and the homeserver.
     ///
-    /// Every error is final: mostly [`ErrorKind::Denied`] or [`ErrorKind::Expired`]. It is safe to stop
+    /// Every error is final: mostly [`ErrorKind::Denied`](crate::ErrorKind::Denied) or [`ErrorKind::Expired`](crate::ErrorKind::Expired). It is safe to stop
     /// waiting and to wait again.
     pub async fn wait(&self) -> Result<Session> {
         self.outcome.clone().await
@@ -129,7 +108,7 @@ impl SignIn {
     /// Hands in the code that the user typed, and waits for the session.
     ///
     /// There is one try, however many copies were saved: a wrong code ends the sign-in. Text that is not
-    /// six digits is refused as [`ErrorKind::InvalidInput`] and costs no try.
+    /// six digits is refused as [`ErrorKind::InvalidInput`](crate::ErrorKind::InvalidInput) and costs no try.
     pub async fn enter_code(&self, typed: &str) -> Result<Session> {
         self.flow.enter_code(typed)?;
         self.wait().await
@@ -146,23 +125,6 @@ impl SignIn {
     /// One line of text for [`Client::resume_sign_in`]. It holds the keys of the session to be: keep it private.
     pub fn save(&self) -> SecretText {
         saved::encode("sign-in", &self.flow.record(self.link.clone()))
-    }
-}
-
-impl SignInState {
-    /// Whether no other state can follow.
-    pub fn is_ending(self) -> bool {
-        !matches!(self, Self::Waiting | Self::Scanned | Self::CodeNeeded)
-    }
-
-    fn ending(result: &Result<Session>) -> Self {
-        match result.as_ref().map_err(Error::kind) {
-            Ok(_) => Self::Approved,
-            Err(ErrorKind::Denied) => Self::Denied,
-            Err(ErrorKind::Expired) => Self::Expired,
-            Err(ErrorKind::Cancelled) => Self::Cancelled,
-            Err(_) => Self::Failed,
-        }
     }
 }
 

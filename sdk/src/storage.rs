@@ -13,6 +13,7 @@ use bytes::Bytes;
 use keystead_protocol::{
     Action, PublicKey, SecretText, StoragePath,
     api::{Affected, Entry, TransferRequest},
+    pubky::Address,
 };
 use serde::de::DeserializeOwned;
 
@@ -50,17 +51,22 @@ impl Client {
         let server = self.server(&url.to_string().parse()?, Reach::Chosen);
         Ok(Storage { server, owner: user, access: Access::Anyone })
     }
+
+    /// Finds `pubky://USER/pub/a.txt`: gives the user's public files, and the path within them.
+    pub async fn resolve(&self, address: &str) -> Result<(Storage, StoragePath)> {
+        let Address { owner, path } = address.parse()?;
+        Ok((self.public_storage(self.find_homeserver(owner).await?.url, owner)?, path))
+    }
+}
+
+impl Session {
+    /// The account's files.
+    pub fn storage(&self) -> Storage {
+        Storage { server: self.server().clone(), owner: self.owner(), access: Access::Session(self.clone()) }
+    }
 }
 
 impl Storage {
-    pub(crate) fn of(session: &Session) -> Self {
-        Self {
-            server: session.server().clone(),
-            owner: session.owner(),
-            access: Access::Session(session.clone()),
-        }
-    }
-
     /// Whose files these are.
     pub fn owner(&self) -> PublicKey {
         self.owner

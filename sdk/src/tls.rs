@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind, Result};
 const KEY_INFO_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
 /// Settings that accept the holder of `key` and nobody else.
-pub(super) fn config(key: PublicKey) -> Result<ClientConfig> {
+pub(crate) fn config(key: PublicKey) -> Result<ClientConfig> {
     let builder =
         ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
             .with_protocol_versions(&[&rustls::version::TLS13])

@@ -3,24 +3,23 @@
 use std::{
     collections::HashMap,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Mutex,
     time::Duration,
 };
 
 use keystead_protocol::PublicKey;
+use parking_lot::Mutex;
 use pkarr::{
-    ResolvePolicy, SignedPacket,
+    SignedPacket,
     dns::rdata::{RData, SVCB, SVCParam},
 };
 use tokio::{net::TcpStream, time::Instant};
 use url::Url;
 
-use super::{Resolver, tls};
+use super::records::{Needed, Records};
 use crate::{
-    Client, Error, ErrorKind, Result,
-    client::{build_pool, pool_builder},
+    Error, ErrorKind, Result,
     guard::{Guard, Reach},
-    lock,
+    pools::Way,
 };
 
 /// A key's records may point to another key's. This ends a loop.
@@ -39,10 +38,10 @@ const HTTP_PORT: u16 = 65280;
 pub(super) struct Routes(Mutex<HashMap<(PublicKey, Reach), (Route, Instant)>>);
 
 #[derive(Clone)]
-struct Route {
-    pool: reqwest::Client,
+pub(super) struct Route {
+    pub(super) way: Way,
     /// Where requests go instead, if not to the key host itself.
-    origin: Option<Url>,
+    pub(super) origin: Option<Url>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -54,93 +53,72 @@ pub(crate) enum Endpoint {
     Alias(PublicKey),
 }
 
-impl Client {
-    /// Readies `request`, whose host is `key`, and gives the connections to send it on.
-    pub(crate) async fn route(
-        &self,
-        key: PublicKey,
-        reach: Reach,
-        request: &mut reqwest::Request,
-    ) -> Result<reqwest::Client> {
-        let resolver = self.resolver()?;
-        // Whoever chose the key, its holder chose the addresses.
-        let reach = self.widen(match reach {
-            Reach::Chosen => self.discovery_reach(),
-            reach => reach.max(self.discovery_reach()),
-        });
-        let known = lock(&resolver.routes.0).get(&(key, reach)).cloned();
-        let route = match known.filter(|(_, found)| found.elapsed() < ROUTE_LIFE) {
-            Some((route, _)) => route,
-            None => {
-                let route = self.choose(key, resolver.endpoints(key).await?, reach).await?;
-                let mut routes = lock(&resolver.routes.0);
-                if routes.len() >= MAX_ROUTES {
-                    routes.clear();
-                }
-                routes.insert((key, reach), (route.clone(), Instant::now()));
-                route
-            }
-        };
-        if let Some(mut url) = route.origin {
-            url.set_path(request.url().path());
-            url.set_query(request.url().query());
-            *request.url_mut() = url;
+impl Routes {
+    /// The route to the host `key` that stays within `reach`.
+    pub(super) async fn find(&self, records: &Records, key: PublicKey, reach: Reach) -> Result<Route> {
+        let known = self.0.lock().get(&(key, reach)).cloned();
+        if let Some((route, _)) = known.filter(|(_, found)| found.elapsed() < ROUTE_LIFE) {
+            return Ok(route);
         }
-        Ok(route.pool)
-    }
-
-    /// The first endpoint that the guard allows and, if there is another to fall back on, that accepts.
-    async fn choose(&self, key: PublicKey, endpoints: Vec<Endpoint>, reach: Reach) -> Result<Route> {
-        let mut refusal =
-            Error::new(ErrorKind::Unavailable, format!("the homeserver {key} has published no address"));
-        let mut unanswered = None;
-        let has_choice = endpoints.len() > 1;
-        for endpoint in endpoints {
-            match endpoint {
-                Endpoint::Domain(url) => match Guard::admit(&url, reach) {
-                    Ok(guard) => return Ok(Route { pool: self.pool(guard)?, origin: Some(url) }),
-                    Err(error) => refusal = error,
-                },
-                Endpoint::Direct(holder, mut addresses) => {
-                    let guard = Guard { reach, encrypted: true };
-                    addresses.retain(|address| {
-                        guard.check(&key.to_string(), address.ip()).map_err(|error| refusal = error).is_ok()
-                    });
-                    if addresses.is_empty() {
-                        continue;
-                    }
-                    let builder = pool_builder().no_proxy().tls_backend_preconfigured(tls::config(holder)?);
-                    let pool = build_pool(builder.resolve_to_addrs(&key.to_string(), &addresses))?;
-                    let probe = tokio::time::timeout(PROBE_TIMEOUT, TcpStream::connect(&addresses[..]));
-                    if !has_choice || matches!(probe.await, Ok(Ok(_))) {
-                        return Ok(Route { pool, origin: None });
-                    }
-                    unanswered.get_or_insert(Route { pool, origin: None });
-                }
-                Endpoint::Alias(_) => {}
-            }
+        let route = choose(key, endpoints(records, key).await?, reach).await?;
+        let mut routes = self.0.lock();
+        if routes.len() >= MAX_ROUTES {
+            routes.clear();
         }
-        unanswered.ok_or(refusal)
+        routes.insert((key, reach), (route.clone(), Instant::now()));
+        Ok(route)
     }
 }
 
-impl Resolver {
-    /// The endpoints of `key`, best first, with aliases followed.
-    async fn endpoints(&self, key: PublicKey) -> Result<Vec<Endpoint>> {
-        let (mut pending, mut found, mut packets) = (vec![Endpoint::Alias(key)], Vec::new(), 0);
-        while let Some(endpoint) = pending.pop() {
-            match endpoint {
-                Endpoint::Alias(key) if packets < MAX_PACKETS => {
-                    packets += 1;
-                    let packet = self.packet(key, ResolvePolicy::CacheFirst).await?;
-                    pending.extend(packet.iter().flat_map(|packet| published(key, packet)).rev());
+/// The first endpoint that the guard allows and, if there is another to fall back on, that accepts.
+async fn choose(key: PublicKey, endpoints: Vec<Endpoint>, reach: Reach) -> Result<Route> {
+    let mut refusal =
+        Error::new(ErrorKind::Unavailable, format!("the homeserver {key} has published no address"));
+    let mut unanswered = None;
+    let has_choice = endpoints.len() > 1;
+    for endpoint in endpoints {
+        match endpoint {
+            Endpoint::Domain(url) => match Guard::admit(&url, reach) {
+                Ok(guard) => return Ok(Route { way: Way::Guarded(guard), origin: Some(url) }),
+                Err(error) => refusal = error,
+            },
+            Endpoint::Direct(holder, mut addresses) => {
+                let guard = Guard { reach, encrypted: true };
+                addresses.retain(|address| {
+                    guard.check(&key.to_string(), address.ip()).map_err(|error| refusal = error).is_ok()
+                });
+                if addresses.is_empty() {
+                    continue;
                 }
-                Endpoint::Alias(_) => {}
-                endpoint => found.push(endpoint),
+                let probe = || tokio::time::timeout(PROBE_TIMEOUT, TcpStream::connect(&addresses[..]));
+                let accepts = !has_choice || matches!(probe().await, Ok(Ok(_)));
+                let route = Route { way: Way::Pinned { host: key, holder, addresses }, origin: None };
+                if accepts {
+                    return Ok(route);
+                }
+                unanswered.get_or_insert(route);
             }
+            Endpoint::Alias(_) => {}
         }
-        Ok(found)
     }
+    unanswered.ok_or(refusal)
+}
+
+/// The endpoints of `key`, best first, with aliases followed.
+async fn endpoints(records: &Records, key: PublicKey) -> Result<Vec<Endpoint>> {
+    let (mut pending, mut found, mut packets) = (vec![Endpoint::Alias(key)], Vec::new(), 0);
+    while let Some(endpoint) = pending.pop() {
+        match endpoint {
+            Endpoint::Alias(key) if packets < MAX_PACKETS => {
+                packets += 1;
+                let packet = records.newest(key, Needed::AnyRelay).await?;
+                pending.extend(packet.iter().flat_map(|packet| published(key, packet)).rev());
+            }
+            Endpoint::Alias(_) => {}
+            endpoint => found.push(endpoint),
+        }
+    }
+    Ok(found)
 }
 
 /// The endpoints in the packet of `key`, best first.
@@ -218,7 +196,7 @@ mod tests {
         let address = listener.local_addr().unwrap();
         let domain = format!("http://localhost:{}", address.port()).parse().unwrap();
         let endpoints = vec![Endpoint::Direct(key, vec![address]), Endpoint::Domain(domain)];
-        let refusal = Client::new().choose(key, endpoints, Reach::Public).await.err().unwrap();
+        let refusal = choose(key, endpoints, Reach::Public).await.err().unwrap();
         assert_eq!(refusal.kind(), ErrorKind::UnsafeUrl);
     }
 }

@@ -189,13 +189,7 @@ impl Steps {
         let result =
             result.unwrap_or_else(|| Err(Error::new(ErrorKind::Cancelled, "the sign-in was cancelled")));
         self.ask.finish(&sealed, &result).await;
-        self.enter(match result.as_ref().map_err(Error::kind) {
-            Ok(_) => SignInState::Approved,
-            Err(ErrorKind::Denied) => SignInState::Denied,
-            Err(ErrorKind::Expired) => SignInState::Expired,
-            Err(ErrorKind::Cancelled) => SignInState::Cancelled,
-            Err(_) => SignInState::Failed,
-        });
+        self.enter(SignInState::ending(&result));
         result
     }
 

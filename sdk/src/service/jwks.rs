@@ -1,11 +1,9 @@
 //! One issuer's keys: supplied, or fetched and cached.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use keystead_protocol::{PublicKey, Timestamp, text};
+use parking_lot::Mutex;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
@@ -13,7 +11,6 @@ use super::Refusal;
 use crate::{
     Error, Result,
     http::{Method, Server},
-    lock,
 };
 
 /// After this the keys are fetched again, while the old ones go on serving.
@@ -91,7 +88,7 @@ impl Keys {
 
     pub(super) async fn find(&self, id: &str) -> Result<PublicKey, Refusal> {
         match self {
-            Self::Supplied(keys) => lock(keys).find(id).ok_or(Refusal::UnknownKey),
+            Self::Supplied(keys) => keys.lock().find(id).ok_or(Refusal::UnknownKey),
             Self::Fetched(cache) => cache.find(id).await,
         }
     }
@@ -101,7 +98,7 @@ impl Cache {
     async fn find(self: &Arc<Self>, id: &str) -> Result<PublicKey, Refusal> {
         let now = self.issuer.client().now();
         let fetch = {
-            let mut state = lock(&self.state);
+            let mut state = self.state.lock();
             if let Some(key) = state.find(id, now) {
                 if apart(state.fetched_at, now) >= REFRESH_AFTER {
                     self.refresh(&mut state, now);
@@ -111,7 +108,7 @@ impl Cache {
             self.refresh(&mut state, now)
         };
         fetch.cancelled().await;
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state
             .find(id, now)
             .ok_or_else(|| state.failure.clone().map_or(Refusal::UnknownKey, Refusal::KeysUnavailable))
@@ -130,7 +127,7 @@ impl Cache {
         let guard = ended.clone().drop_guard();
         tokio::spawn(async move {
             let fetched = cache.fetch().await;
-            let mut state = lock(&cache.state);
+            let mut state = cache.state.lock();
             state.failure = fetched.map(|keys| (state.keys, state.fetched_at) = (keys, now)).err();
             drop(guard);
         });

@@ -1,19 +1,16 @@
 //! Verifying service JWTs from the homeservers that a service trusts.
 
-use std::{
-    collections::HashMap,
-    fmt::Display,
-    sync::{Arc, Mutex},
-};
+use std::{collections::HashMap, fmt::Display, sync::Arc};
 
 use keystead_protocol::{Domain, ServerUrl};
+use parking_lot::Mutex;
 
 use super::{
     Caller, Refusal,
     jwks::{KeySet, Keys},
     jwt::{Expected, Jwt},
 };
-use crate::{Client, Error, Result, guard::Reach, lock};
+use crate::{Client, Error, Result, guard::Reach};
 
 /// Turns service JWTs into [`Caller`]s. Make one and clone it: clones share the cached keys.
 ///
@@ -104,7 +101,7 @@ impl Verifier {
         let Some(Keys::Supplied(keys)) = self.0.issuers.get(&url) else {
             return Err(Error::invalid_input(format!("{url} is not trusted offline")));
         };
-        supplied(jwks).map(|new| *lock(keys) = new)
+        supplied(jwks).map(|new| *keys.lock() = new)
     }
 }
 

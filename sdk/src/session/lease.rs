@@ -1,17 +1,15 @@
 //! The short-lived secret that requests carry, and getting the next one only once however many ask.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{
     FutureExt,
     future::{BoxFuture, WeakShared},
 };
 use keystead_protocol::{PublicKey, SecretText, Timestamp};
+use parking_lot::Mutex;
 
-use crate::{Client, Result, http::Call, lock};
+use crate::{Client, Result, http::Call};
 
 /// How long before its end a bearer is replaced, so that a request never sets out with a dying one.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
@@ -79,7 +77,7 @@ impl Leases {
         renew: impl FnOnce() -> BoxFuture<'static, Result<Lease>>,
     ) -> Result<Lease> {
         let renewal = {
-            let mut state = lock(&self.0);
+            let mut state = self.0.lock();
             state.held.take_if(|held| Some(&*held) == rejected);
             if let Some(held) = state.held.as_ref().filter(|held| client.now() < held.renew_at) {
                 return Ok(held.clone());
@@ -91,7 +89,7 @@ impl Leases {
         };
         renewal.await.or_else(|error| {
             // An early renewal that failed for a passing reason need not stop a bearer that still works.
-            let held = lock(&self.0).held.clone();
+            let held = self.0.lock().held.clone();
             held.filter(|held| error.is_retryable() && client.now() < held.ends_at).ok_or(error)
         })
     }
@@ -99,7 +97,7 @@ impl Leases {
 
 async fn keep(state: Arc<Mutex<State>>, renewal: BoxFuture<'static, Result<Lease>>) -> Result<Lease> {
     let renewed = renewal.await;
-    let mut state = lock(&state);
+    let mut state = state.lock();
     state.renewal = None;
     state.held = Some(renewed.clone()?);
     renewed

@@ -3,16 +3,17 @@
 use std::{fmt::Display, time::Duration};
 
 use keystead_protocol::{
-    Capabilities, MAX_LINK_LIFE, PublicKey, Request, SecretText, SharedAccess, Signer, SignupOffer, text,
+    Capabilities, Homeserver, MAX_LINK_LIFE, PublicKey, Request, SecretText, SharedAccess, Signer,
+    SignupOffer, text,
 };
 
-use super::{Form, SignIn};
+use super::{Form, PubkyLink, SignIn, pubky::PubkyAsk};
 use crate::{Client, Error, ErrorKind, Result, Session, ask::Ask};
 
 /// What a sign-in asks for. A faulty argument is reported when it is started.
 #[derive(Debug)]
 #[must_use = "nothing is asked until this is started"]
-pub struct SignInBuilder(pub(super) Result<Ask>);
+pub struct SignInBuilder(Result<Ask>);
 
 impl Client {
     /// Prepares to ask a user for `capabilities`, such as `/pub/notes/:rw`.
@@ -146,6 +147,15 @@ impl SignInBuilder {
             Ok(Some(_)) => SignIn::start(Form::Native(ask)),
             _ => Err(failed(&"the reply holds no signature of this request")),
         }
+    }
+
+    /// Makes a Pubky link instead of a Keystead one.
+    ///
+    /// The session is opened at `homeserver` or, given none, at the one that
+    /// [discovery](crate::ClientBuilder::discovery) finds for the user. Such a link cannot carry a message, a
+    /// typed code, services or shared folders, and a denial looks like silence.
+    pub fn start_pubky(self, kind: PubkyLink, homeserver: Option<Homeserver>) -> Result<SignIn> {
+        SignIn::start(Form::Pubky(PubkyAsk::new(self.0?, kind, homeserver)?))
     }
 
     fn with(self, change: impl FnOnce(&mut Request) -> Result<()>) -> Self {

@@ -1,6 +1,6 @@
 //! The steps of a sign-in, and what of them is saved.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use keystead_protocol::{
     Answer, CLOCK_WINDOW, Ending, Request, SealingSecret, SecretText, Timestamp, TypedCode, Verdict, text,
@@ -14,16 +14,13 @@ use super::{
 };
 use crate::{
     Client, Error, ErrorKind, Result, Session,
-    ask::Ask,
+    ask::{Ask, persist},
     guard::Reach,
     relay::Mailbox,
     retry::Backoff,
     saved::{self, Seed},
     session::Asked,
 };
-
-/// An exchange is retried for at least this long, in case the answer was collected at the last moment.
-const LEAST_EXCHANGE_TIME: Duration = Duration::from_secs(30);
 
 pub(super) struct Flow {
     pub(super) form: Form,
@@ -237,26 +234,6 @@ impl Flow {
             }
             // This cannot fail while we hold the sender.
             let _ = progress.changed().await;
-        }
-    }
-}
-
-/// Tries `exchange` until it gets a final answer, or still fails at `deadline`.
-pub(super) async fn persist<F: Future<Output = Result<Session>>>(
-    client: &Client,
-    deadline: Timestamp,
-    exchange: impl Fn() -> F,
-) -> Result<Session> {
-    let deadline = deadline.max(client.now().plus(LEAST_EXCHANGE_TIME));
-    let mut backoff = Backoff::default();
-    loop {
-        let is_last = client.now() >= deadline;
-        match exchange().await {
-            Err(error) if is_last && error.is_retryable() => {
-                return Err(error.explained(ErrorKind::Expired, "the approval expired unused"));
-            }
-            Err(error) => backoff.after(error).await?,
-            session => return session,
         }
     }
 }

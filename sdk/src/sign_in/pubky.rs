@@ -7,12 +7,11 @@ use keystead_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Form, SignIn, SignInBuilder, flow::persist};
 use crate::{
     Client, Error, ErrorKind, Result, Session,
-    ask::{Ask, OUTCOME_TIMEOUT, receive_by},
+    ask::{Ask, OUTCOME_TIMEOUT, persist, receive_by},
+    discovery::key_host,
     guard::Reach,
-    http::key_host,
     relay::Mailbox,
     session::Asked,
 };
@@ -44,14 +43,10 @@ pub(super) struct PubkyExtras {
     homeserver: Option<Homeserver>,
 }
 
-impl SignInBuilder {
-    /// Makes a Pubky link instead of a Keystead one.
-    ///
-    /// The session is opened at `homeserver` or, given none, at the one that
-    /// [discovery](crate::ClientBuilder::discovery) finds for the user. Such a link cannot carry a message, a
-    /// typed code, services or shared folders, and a denial looks like silence.
-    pub fn start_pubky(self, kind: PubkyLink, homeserver: Option<Homeserver>) -> Result<SignIn> {
-        let Ask { client, request: asked, key, sealing } = self.0?;
+impl PubkyAsk {
+    /// The Pubky form of `ask`.
+    pub(super) fn new(ask: Ask, kind: PubkyLink, homeserver: Option<Homeserver>) -> Result<Self> {
+        let Ask { client, request: asked, key, sealing } = ask;
         if asked.message.is_some() || asked.typed_code || asked.services.len() + asked.shared.len() > 0 {
             let lacks = "a Pubky link cannot carry a message, a typed code, services or shared folders";
             return Err(Error::new(ErrorKind::Unsupported, lacks));
@@ -84,20 +79,9 @@ impl SignInBuilder {
             asked.signup_offer.map(|offer| signup_target(offer, homeserver.as_ref())).transpose()?;
         let extras =
             PubkyExtras { expires_at: asked.expires_at, app: asked.app, user: asked.user, homeserver };
-        SignIn::start(Form::Pubky(PubkyAsk { client, request, key, sealing, extras }))
+        Ok(Self { client, request, key, sealing, extras })
     }
-}
 
-/// A Pubky link names the homeserver on offer by its key.
-fn signup_target(offer: SignupOffer, named: Option<&Homeserver>) -> Result<SignupTarget> {
-    let key = named.filter(|named| named.url == offer.homeserver).map(|named| named.key);
-    let homeserver = key.or(key_host(offer.homeserver.as_url())).ok_or_else(|| {
-        Error::invalid_input("a Pubky link can offer only the named homeserver, or one given as https://KEY")
-    })?;
-    Ok(SignupTarget::new(homeserver, offer.invite))
-}
-
-impl PubkyAsk {
     pub(super) fn resume(
         client: Client,
         link: &str,
@@ -158,4 +142,13 @@ impl PubkyAsk {
     fn mailbox(&self) -> Mailbox {
         Mailbox::at(&self.client, self.request.channel_url(), Reach::Chosen)
     }
+}
+
+/// A Pubky link names the homeserver on offer by its key.
+fn signup_target(offer: SignupOffer, named: Option<&Homeserver>) -> Result<SignupTarget> {
+    let key = named.filter(|named| named.url == offer.homeserver).map(|named| named.key);
+    let homeserver = key.or(key_host(offer.homeserver.as_url())).ok_or_else(|| {
+        Error::invalid_input("a Pubky link can offer only the named homeserver, or one given as https://KEY")
+    })?;
+    Ok(SignupTarget::new(homeserver, offer.invite))
 }

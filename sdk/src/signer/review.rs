@@ -14,7 +14,7 @@ use super::{
     error::Result,
     reach_from,
 };
-use crate::http::key_host;
+use crate::discovery::key_host;
 
 /// How long a prompt waits for a homeserver that it can do without. The app will retry by itself.
 const HOMESERVER_PATIENCE: Duration = Duration::from_secs(5);

@@ -10,8 +10,9 @@ use keystead_protocol::{
 use super::{Authenticator, SignerError, error::Result};
 use crate::{
     Error, ErrorKind,
+    discovery::key_host,
     guard::Reach,
-    http::{Call, Method, Server, key_host},
+    http::{Call, Method, Server},
 };
 
 /// What a sign-up found.
@@ -39,7 +40,8 @@ impl Authenticator {
     /// Tells [discovery](crate::ClientBuilder::discovery) which homeserver hosts the account.
     pub async fn publish(&self) -> Result<()> {
         self.require_root("publish the account's homeserver")?;
-        Ok(self.client.publish_homeserver(&*self.signer, self.require_home()?.key).await?)
+        let (home, now) = (self.require_home()?.key, self.client.system_time());
+        Ok(self.client.resolver()?.publish_homeserver(&*self.signer, home, now).await?)
     }
 
     /// A Pubky app finds the homeserver by that record alone. One that exists may be newer than ours.

@@ -1,15 +1,11 @@
 //! Writing one file.
 
-use std::{
-    fmt, io,
-    pin::Pin,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{fmt, io, pin::Pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use keystead_protocol::{Action, Digest, StoragePath};
+use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::oneshot;
 
@@ -17,14 +13,14 @@ use super::{Storage, file, quoted};
 use crate::{
     Error, Result,
     http::{CALL_TIMEOUT, Call, Method, Reply, silence},
-    lock,
 };
 
 /// The slowest link that a write from memory waits for, in bytes a second.
 const SLOWEST_UPLOAD: u64 = 8 << 10;
 
 /// A server that refuses a body this large hangs up rather than read it, perhaps without saying so. Were
-/// that connection reused, the next call would fail for no reason of its own.
+/// that connection reused, the next call would fail for no reason of its own. `Connection: close` is
+/// no way out: Caddy then hangs up at once, and the reset destroys the refusal.
 const LARGE_BODY: usize = 256 << 10;
 
 /// How long the homeserver may take to sync a streamed file after its last byte.
@@ -93,7 +89,7 @@ impl Put {
             call = call.header(name, value);
         }
         if !matches!(&body, Body::Bytes(bytes) if bytes.len() <= LARGE_BODY) {
-            call = call.header("connection", "close");
+            call = call.on_own_connection();
         }
         match body {
             Body::Bytes(bytes) => {
@@ -124,7 +120,7 @@ async fn stream(
         let hasher = hasher.clone();
         move |part| {
             let _dropped_with_the_body = &sending;
-            lock(&hasher).update(part);
+            hasher.lock().update(part);
         }
     });
     let call = call.body(reqwest::Body::wrap_stream(parts)).timeout(None);
@@ -136,7 +132,7 @@ async fn stream(
         reply = storage.send(call, path, Action::Write) => reply?,
         () = overdue => return Err(silence(storage.server.url())),
     };
-    Ok(etag(&reply, || Digest::from_bytes(lock(&hasher).finalize().into())))
+    Ok(etag(&reply, || Digest::from_bytes(hasher.lock().finalize().into())))
 }
 
 /// `parts`, failing unless they add up to `size`. HTTP would cut a longer body short and call it whole,

@@ -1,0 +1,92 @@
+//! Connections, kept apart by the checks that they have passed.
+
+use std::{collections::HashMap, net::SocketAddr, time::Duration};
+
+use keystead_protocol::PublicKey;
+use parking_lot::Mutex;
+
+use crate::{
+    Error, ErrorKind, Result,
+    error::root_cause,
+    guard::{Guard, Reach},
+    tls,
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Each homeserver that is reached by Pubky TLS has a pool of its own, and strangers can name any number.
+const MAX_POOLS: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Pools(Mutex<HashMap<(Way, Reuse), reqwest::Client>>);
+
+/// How a connection is made.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Way {
+    /// To the URL's host, if the guard allows its addresses.
+    Guarded(Guard),
+    /// By Pubky TLS to `holder` at `addresses`, for URLs whose host is the key `host`.
+    Pinned { host: PublicKey, holder: PublicKey, addresses: Vec<SocketAddr> },
+}
+
+/// Whether a connection may carry more than one request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Reuse {
+    Allowed,
+    Never,
+}
+
+impl Pools {
+    pub(crate) fn get(&self, way: Way, reuse: Reuse) -> Result<reqwest::Client> {
+        let (mut pools, key) = (self.0.lock(), (way, reuse));
+        if let Some(pool) = pools.get(&key) {
+            return Ok(pool.clone());
+        }
+        let pool = key.0.open(reuse)?;
+        if pools.len() >= MAX_POOLS {
+            pools.clear();
+        }
+        pools.insert(key, pool.clone());
+        Ok(pool)
+    }
+}
+
+impl Way {
+    /// A new pool.
+    pub(crate) fn open(&self, reuse: Reuse) -> Result<reqwest::Client> {
+        let mut builder = reqwest::Client::builder()
+            // A redirect would carry credentials along.
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(CONNECT_TIMEOUT)
+            .user_agent(concat!("keystead-sdk/", env!("CARGO_PKG_VERSION")))
+            // Another crate in the app may turn these on. A proxy that then compresses a file hides its
+            // size and changes its entity tag.
+            .no_gzip()
+            .no_brotli()
+            .no_zstd()
+            .no_deflate();
+        if reuse == Reuse::Never {
+            builder = builder.pool_max_idle_per_host(0);
+        }
+        match self {
+            Self::Guarded(guard) => {
+                builder = builder.dns_resolver(*guard);
+                // A proxy resolves names itself, out of the guard's sight, and would read plain HTTP.
+                if guard.reach != Reach::Chosen || !guard.encrypted {
+                    builder = builder.no_proxy();
+                }
+                if !guard.encrypted {
+                    // Spares loading the system's roots, which a bare container does not even have.
+                    builder = builder.tls_certs_only([]);
+                }
+            }
+            Self::Pinned { host, holder, addresses } => {
+                builder = builder.no_proxy().tls_backend_preconfigured(tls::config(*holder)?);
+                builder = builder.resolve_to_addrs(&host.to_string(), addresses);
+            }
+        }
+        builder.build().map_err(|fault| {
+            Error::new(ErrorKind::Unsupported, format!("could not set up TLS: {}", root_cause(&fault)))
+        })
+    }
+}
