@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Assertion, AuthToken, DeviceCertificate, ParseError, Request, Secret, SecretText, ServerUrl, Signed,
     VerifyError, random,
-    signed::{VERSION, encode},
+    signed::{VERSION, check_version, encode},
     text,
 };
 
@@ -101,7 +101,13 @@ impl Answer {
         let plaintext = open().ok_or(VerifyError::Undecryptable { what: "answer" })?;
         match postcard::from_bytes::<Self>(&plaintext) {
             Ok(answer) if answer.plaintext() == plaintext => Ok(answer),
-            _ => Err(ParseError::new("answer", "a field is missing or ill-formed").into()),
+            _ => {
+                // Every verdict but a denial starts with its signed message.
+                if let Ok((1..=3, message)) = postcard::from_bytes::<(u8, &[u8])>(&plaintext) {
+                    check_version(message)?;
+                }
+                Err(ParseError::new("answer", "a field is missing or ill-formed").into())
+            }
         }
     }
 

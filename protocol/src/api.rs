@@ -1,10 +1,14 @@
 //! The JSON bodies of the homeserver's routes. Readers ignore members that they do not know.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
 
 use crate::{
-    AuthToken, Capabilities, DeviceCertificate, DeviceStatus, Digest, Domain, GrantId, GrantKind, Proof,
-    PublicKey, Receipt, SecretText, SharedAccess, Signed, StoragePath, Timestamp, Voucher,
+    AuthToken, Capabilities, DeviceCertificate, DeviceStatus, Digest, Domain, GrantId, GrantKind, ParseError,
+    Proof, PublicKey, Receipt, SecretText, SharedAccess, Signed, StoragePath, Timestamp, VerifyError,
+    Voucher, signed::check_version, text,
 };
 
 /// Declares a body that can grow: `new` takes the members before the `;`, the rest start as defaults.
@@ -40,6 +44,23 @@ mod storage;
 pub use account::*;
 pub use sharing::*;
 pub use storage::*;
+
+/// How much of the JSON reader's complaint is kept. It may quote the body.
+const MAX_REASON_CHARS: usize = 300;
+
+/// Reads a body. It is [`VerifyError::UnknownVersion`] if a member is a signed message of another
+/// version, and [`VerifyError::Malformed`] for any other fault. A byte-order mark is ignored.
+pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, VerifyError> {
+    let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
+    serde_json::from_slice(json).or_else(|fault| {
+        let members: BTreeMap<String, Value> = serde_json::from_slice(json).unwrap_or_default();
+        let mut messages =
+            members.values().filter_map(|value| text::from_base64url(text::trim(value.as_str()?)));
+        messages.try_for_each(|message| check_version(&message))?;
+        let reason: String = fault.to_string().chars().take(MAX_REASON_CHARS).collect();
+        Err(ParseError::new("body", text::printable(&reason)).into())
+    })
+}
 
 /// One page of a list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

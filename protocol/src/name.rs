@@ -71,14 +71,9 @@ impl ServerUrl {
         &self.0
     }
 
-    /// Whether its host is `localhost` or a loopback address.
+    /// Whether its host [is on loopback](is_loopback_host).
     pub fn is_loopback(&self) -> bool {
-        match self.0.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
-        }
+        self.0.host_str().is_some_and(is_loopback_host)
     }
 
     /// This URL followed by `path`, which starts with `/` and is already percent-encoded.
@@ -129,6 +124,19 @@ impl fmt::Display for ServerUrl {
 }
 
 serde_as_text!(ServerUrl);
+
+/// Whether `host`, as a URL writes it, is a loopback address, `localhost` or a name below that.
+///
+/// Whoever dials such a name must take it to loopback, and ask neither DNS nor a proxy (RFC 6761
+/// section 6.3). Otherwise a stranger's host could earn the trust that this machine gets.
+pub fn is_loopback_host(host: &str) -> bool {
+    match Host::parse(host) {
+        Ok(Host::Domain(name)) => name.trim_end_matches('.').rsplit('.').next() == Some("localhost"),
+        Ok(Host::Ipv4(address)) => address.is_loopback(),
+        Ok(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
+        Err(_) => false,
+    }
+}
 
 /// A homeserver as its user recorded it at sign-up.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -106,6 +106,18 @@ impl<T: Message> Signed<T> {
     }
 }
 
+/// Refuses `bytes` if they begin as a signed message of another version does, whatever its purpose.
+///
+/// It explains a failure after the fact, since serde passes on no error but its own.
+pub(crate) fn check_version(bytes: &[u8]) -> Result<(), VerifyError> {
+    let version =
+        bytes.strip_prefix(b"keystead/").and_then(|rest| rest.iter().skip_while(|byte| **byte != 0).nth(1));
+    match version {
+        None | Some(&VERSION) => Ok(()),
+        Some(&version) => Err(VerifyError::UnknownVersion { what: "signed message", version }),
+    }
+}
+
 fn signed_bytes<T: Message>(body: &T) -> Vec<u8> {
     encode([T::PURPOSE.as_bytes(), &[0, VERSION]].concat(), body)
 }

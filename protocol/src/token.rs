@@ -30,7 +30,7 @@ pub struct AuthToken {
     pub audience: PublicKey,
     /// When the grant ends.
     pub grant_expires_at: Timestamp,
-    /// The hash of the request that this answers.
+    /// The hash of the request that this answers, or of no bytes in an authenticator's token for itself.
     pub request: Digest,
     /// Whether the grant may manage the account. No link can ask for this.
     pub manage: bool,

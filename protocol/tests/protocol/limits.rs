@@ -97,3 +97,23 @@ fn the_latest_time_can_be_shown_and_added_to() {
         "9999-12-31T23:59:59Z"
     );
 }
+
+#[test]
+fn loopback_is_its_addresses_in_any_spelling_and_the_names_under_localhost() {
+    for (hosts, is_loopback) in [
+        ("127.0.0.1 127.9.9.9 2130706433 [::1] [::ffff:127.0.0.1] localhost LOCALHOST. a.b.localhost", true),
+        (
+            "localhost.example.com notlocalhost 127.0.0.1.example.com 0.0.0.0 [::] [::127.0.0.1] [::ffff:10.0.0.1]",
+            false,
+        ),
+        ("[64:ff9b::7f00:1] [2002:7f00:1::]", false),
+    ] {
+        for host in hosts.split(' ') {
+            assert_eq!(
+                format!("http://{host}:1").parse::<ServerUrl>().unwrap().is_loopback(),
+                is_loopback,
+                "{host}"
+            );
+        }
+    }
+}
