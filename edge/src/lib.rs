@@ -25,6 +25,7 @@ mod connection;
 mod cors;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod headers;
 mod logs;
 mod metrics;
 mod problem;
@@ -41,6 +42,7 @@ mod units;
 pub use address::ClientAddress;
 pub use body::{body_problem, read_body};
 pub use clock::Clock;
+pub use headers::refuse_unsupported_headers;
 pub use logs::init_logs;
 pub use problem::Problem;
 pub use process::{bind, shutdown_on_signal};

@@ -10,7 +10,7 @@ use axum::{
     response::{AppendHeaders, IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use keystead_edge::Problem;
+use keystead_edge::{Problem, refuse_unsupported_headers};
 use keystead_sdk::SecretText;
 
 use crate::{
@@ -28,6 +28,7 @@ pub(crate) fn router(gate: Arc<Gate>) -> Router {
         .route("/_keystead/code", post(sign_in::code))
         .route("/_keystead/sign-out", get(sign_out_page).post(sign_out))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "The gate has no such page."))
+        .layer(middleware::from_fn(plain_changes))
         .layer(middleware::from_fn_with_state(gate.clone(), same_origin))
         .with_state(gate)
 }
@@ -44,6 +45,13 @@ async fn same_origin(State(gate): Shared, request: Request, next: Next) -> Respo
     }
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     (headers, next.run(request).await).into_response()
+}
+
+async fn plain_changes(request: Request, next: Next) -> Result<Response, Problem> {
+    if !request.method().is_safe() {
+        refuse_unsupported_headers(request.headers())?;
+    }
+    Ok(next.run(request).await)
 }
 
 /// 204 with the headers for the app, or 401 with the address of the sign-in page.

@@ -110,28 +110,30 @@ async fn report(gate: &Gate, cookie: &Digest, sign_in: &Identification) -> Resul
     if !state.is_ending() {
         return Ok(showing(sign_in, state));
     }
+    // Collecting asks a device's homeserver again. One request does that, however many were waiting.
+    let is_first = gate.pending.remove(cookie);
+    if state == SignInState::Approved && !is_first {
+        return Ok(ended("expired"));
+    }
     let error = match sign_in.wait().await {
-        Ok(identity) => return admit(gate, cookie, identity).await,
+        Ok(identity) => return admit(gate, identity).await,
         Err(error) => error,
     };
     // The error may quote a server that a stranger named, so the page gets only its kind.
-    if gate.pending.remove(cookie) && state != SignInState::Denied {
+    if is_first && state != SignInState::Denied {
         tracing::info!(%error, "a sign-in ended");
     }
     Ok(ended(match error.kind() {
         ErrorKind::WrongCode => "wrong_code",
         ErrorKind::SignedOut => "device_revoked",
+        _ if state == SignInState::Approved => "failed",
         _ => name(state),
     }))
 }
 
-async fn admit(gate: &Gate, cookie: &Digest, identity: Identity) -> Result<Response, Problem> {
+async fn admit(gate: &Gate, identity: Identity) -> Result<Response, Problem> {
     let user = identity.user();
-    let is_listed = gate.is_listed(&user).await?;
-    if !gate.pending.remove(cookie) {
-        return Ok(ended("expired"));
-    }
-    if !is_listed {
+    if !gate.is_listed(&user).await? {
         tracing::info!(%user, "refused a key that is not on the allow-list");
         return Ok(Json(json!({ "state": "not_listed", "user": user })).into_response());
     }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use keystead_edge::{ClientAddress, Problem, read_body};
+use keystead_edge::{ClientAddress, Problem, read_body, refuse_unsupported_headers};
 
 use crate::inbox::{Change, Id, Message, Refusal};
 use crate::service::Service;
@@ -50,7 +50,8 @@ async fn read(State(relay): Relay, Named(id): Named) -> Reply {
     Ok(deliver(relay.read(&id).await?))
 }
 
-async fn acknowledge(State(relay): Relay, Named(id): Named) -> Reply {
+async fn acknowledge(State(relay): Relay, Named(id): Named, headers: HeaderMap) -> Reply {
+    refuse_unsupported_headers(&headers)?;
     relay.store.apply(&id, Change::Acknowledge).await?;
     Ok(done())
 }
@@ -65,7 +66,10 @@ async fn await_acknowledgement(State(relay): Relay, Named(id): Named) -> Reply {
     Ok(done())
 }
 
-async fn take(State(relay): Relay, Named(id): Named) -> Reply {
+async fn take(State(relay): Relay, Named(id): Named, headers: HeaderMap) -> Reply {
+    refuse_unsupported_headers(&headers)?;
+    // They would keep the connection's whole read buffer for the length of the wait.
+    drop(headers);
     Ok(deliver(relay.take(&id).await?))
 }
 
@@ -104,9 +108,13 @@ impl<S: Send + Sync> FromRequestParts<S> for Named {
     }
 }
 
-async fn parse_post(relay: &Service, request: Request) -> Result<Change, Problem> {
-    let headers = request.headers();
+async fn parse_post(relay: &Service, mut request: Request) -> Result<Change, Problem> {
+    let headers = request.headers_mut();
     let write_once = headers.get_all(header::IF_NONE_MATCH).iter().any(|value| value == "*");
+    if write_once {
+        headers.remove(header::IF_NONE_MATCH);
+    }
+    refuse_unsupported_headers(headers)?;
     let content_type = match headers.get(header::CONTENT_TYPE).filter(|value| !value.is_empty()) {
         None => HeaderValue::from_static("application/octet-stream"),
         // Copied: a clone would keep the connection's whole read buffer for the message's life.

@@ -4,6 +4,7 @@
 //! script appends to a stream of news, which every relay follows to wake its own waiters. Unlike a
 //! published message, news cannot be lost unnoticed.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -21,7 +22,7 @@ use crate::waiters::Waiters;
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("shared.lua")));
 
-/// Each lost race means that another change to the same inbox won.
+/// Each lost race means that another relay's change to the same inbox won.
 const ATTEMPTS: usize = 100;
 
 /// The length to which the stream is trimmed. A relay that is this far behind wakes every waiter.
@@ -43,6 +44,9 @@ pub(crate) struct Shared {
     settings: RelaySettings,
     clock: Clock,
     usage: Mutex<Usage>,
+    /// This relay's changes to one inbox take turns. Racing, a crowd of them would each try [`ATTEMPTS`]
+    /// times, on the connection that everyone shares.
+    turns: Mutex<HashMap<Id, Arc<tokio::sync::Mutex<()>>>>,
     healthy: AtomicBool,
 }
 
@@ -60,6 +64,7 @@ impl Shared {
             settings: settings.clone(),
             clock,
             usage: Mutex::default(),
+            turns: Mutex::default(),
             healthy: true.into(),
         }
     }
@@ -69,6 +74,8 @@ impl Shared {
     }
 
     pub(super) async fn apply(&self, id: &Id, change: Change) -> Result<u64, Refusal> {
+        let turns = self.turns.lock().entry(id.clone()).or_default().clone();
+        let _turn = turns.lock().await;
         for _ in 0..ATTEMPTS {
             let (header, current) = self.load(id).await?;
             let serial = getrandom::u64().map_err(|_| Refusal::StoreFailed)?;
@@ -95,6 +102,7 @@ impl Shared {
     }
 
     pub(super) async fn sweep(&self) {
+        self.turns.lock().retain(|_, turns| Arc::strong_count(turns) > 1);
         while let Ok((inboxes, bytes, more)) = self.run::<(usize, usize, bool)>(&self.call("sweep")).await {
             *self.usage.lock() = Usage { inboxes, bytes };
             if !more {

@@ -84,3 +84,13 @@ async fn posts_from_one_address_are_limited_by_size() {
         assert_eq!(relay.ask("GET /inbox/b").await, is(200, "one"));
     }
 }
+
+#[tokio::test]
+async fn a_crowd_that_posts_to_one_inbox_takes_turns() {
+    for relay in Server::each("").await {
+        let posts: Vec<_> = (0..400).map(|_| relay.begin("POST /inbox/a", "mine")).collect();
+        for post in posts {
+            assert_eq!(post.await.unwrap(), is(200, ""));
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! The relay, driven through real sockets and its real binary.
 
+mod headers;
 mod inboxes;
 mod limits;
 mod links;
