@@ -56,7 +56,7 @@ pub(crate) async fn receive(
         hasher.update(&part);
         progress.advance(&part);
     }
-    let is_whole = download.etag().is_none_or(|told| same_tag(told, &tag_of(&hasher)));
+    let is_whole = download.etag().is_none_or(|told| told == tag_of(&hasher));
     ensure!(is_whole, "what arrived does not match the file's hash");
     Ok(())
 }
@@ -111,11 +111,6 @@ pub(crate) async fn stored_tag(storage: &Storage, path: &StoragePath) -> Result<
 
 fn tag_of(hasher: &blake3::Hasher) -> String {
     Digest::from_bytes(hasher.finalize().into()).etag()
-}
-
-/// A proxy that compresses marks a tag as weak, but the hash in it still stands.
-pub(crate) fn same_tag(one: &str, other: &str) -> bool {
-    one.trim_start_matches("W/") == other.trim_start_matches("W/")
 }
 
 /// What has become of a batch of files. One that fails does not stop the others.

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use keystead_protocol::{ParseError, SignError, VerifyError, api::Problem, text};
+use keystead_protocol::{ParseError, SignError, Timestamp, VerifyError, api::Problem, text};
 
 /// How much of a server's own words an error repeats.
 const MAX_QUOTED_CHARS: usize = 400;
@@ -22,6 +22,7 @@ struct Details {
     code: Option<String>,
     needed: Option<String>,
     retry_after: Option<Duration>,
+    server_time: Option<Timestamp>,
 }
 
 /// The kinds of [`Error`] that an app may want to tell apart.
@@ -93,10 +94,23 @@ impl Error {
         self.0.status
     }
 
+    /// The server's time, if it refused a message for being out of time.
+    pub(crate) fn server_time(&self) -> Option<Timestamp> {
+        self.0.server_time
+    }
+
     /// An error with `message`, which is escaped here because most messages quote someone.
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         let message = text::printable(&message.to_string());
-        Self(Box::new(Details { kind, message, status: None, code: None, needed: None, retry_after: None }))
+        Self(Box::new(Details {
+            kind,
+            message,
+            status: None,
+            code: None,
+            needed: None,
+            retry_after: None,
+            server_time: None,
+        }))
     }
 
     pub(crate) fn invalid_input(message: impl fmt::Display) -> Self {
@@ -109,13 +123,13 @@ impl Error {
 
     /// Reads a refusal: a problem document from Keystead, or plain text from Pubky or a proxy.
     pub(crate) fn refusal(host: &str, status: u16, retry_after: Option<Duration>, body: &[u8]) -> Self {
-        let (code, mut detail, needed) = match serde_json::from_slice::<Problem>(body) {
+        let (code, mut detail, needed, server_time) = match serde_json::from_slice::<Problem>(body) {
             Ok(Problem { code, detail, needed, server_time, .. }) => {
                 let time = server_time.map(|time| time.to_string()).filter(|time| !detail.contains(time));
                 let time = time.map(|time| format!("; the server's time is {time}")).unwrap_or_default();
-                (Some(quote(&code)), quote(&detail) + &time, needed)
+                (Some(quote(&code)), quote(&detail) + &time, needed, server_time)
             }
-            Err(_) => (None, quote(&String::from_utf8_lossy(body)), None),
+            Err(_) => (None, quote(&String::from_utf8_lossy(body)), None, None),
         };
         if detail.is_empty() {
             detail.push_str("no reason given");
@@ -130,8 +144,15 @@ impl Error {
         };
         let label = code.as_ref().map_or(status.to_string(), |code| format!("{status} {code}"));
         let message = format!("{host} answered: {detail} ({label})");
-        let error =
-            Self(Box::new(Details { kind, message, status: Some(status), code, needed: None, retry_after }));
+        let error = Self(Box::new(Details {
+            kind,
+            message,
+            status: Some(status),
+            code,
+            needed: None,
+            retry_after,
+            server_time,
+        }));
         match needed {
             Some(needed) => error.lacking(&needed),
             None => error,

@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use keystead_protocol::ServerUrl;
+use keystead_protocol::{ServerUrl, is_loopback_host};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
@@ -28,25 +28,16 @@ pub(crate) enum Reach {
 impl Reach {
     /// The reach of the other side's URLs, for a party whose `own` relay or homeserver is there.
     pub(crate) fn beside(own: &ServerUrl) -> Self {
-        if is_loopback(own.as_url()) { Self::Loopback } else { Self::Public }
+        if own.is_loopback() { Self::Loopback } else { Self::Public }
     }
-}
-
-/// Whether the host of `url` is a loopback address, or a name that is reserved for one (RFC 6761).
-pub(crate) fn is_loopback(url: &Url) -> bool {
-    literal_address(url).is_some_and(|address| zone(address) == Zone::Loopback)
 }
 
 fn literal_address(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.into()),
-        Host::Domain(name) => is_localhost(name).then_some(Ipv4Addr::LOCALHOST.into()),
+        Host::Domain(name) => is_loopback_host(name).then_some(Ipv4Addr::LOCALHOST.into()),
     }
-}
-
-fn is_localhost(name: &str) -> bool {
-    name.trim_end_matches('.').rsplit('.').next() == Some("localhost")
 }
 
 /// The rule for one scheme at one reach.
@@ -59,8 +50,10 @@ pub(crate) struct Guard {
 impl Guard {
     /// The guard for `url`, once all that can be told without a lookup has passed.
     pub(crate) fn admit(url: &Url, reach: Reach) -> Result<Self> {
-        let guard = Self { reach, encrypted: url.scheme() == "https" };
         let host = url.host_str().unwrap_or_default();
+        // A chosen URL may go through a proxy, which would take `localhost` to mean some other machine.
+        let reach = if is_loopback_host(host) { reach.min(Reach::Loopback) } else { reach };
+        let guard = Self { reach, encrypted: url.scheme() == "https" };
         match literal_address(url) {
             Some(address) => guard.check(host, address)?,
             // Only a private network gives a name any claim to plain HTTP.
@@ -89,7 +82,7 @@ impl Guard {
 
     async fn lookup(self, name: Name) -> Result<Addrs, Box<dyn std::error::Error + Send + Sync>> {
         let host = name.as_str();
-        let addresses: Vec<SocketAddr> = if is_localhost(host) {
+        let addresses: Vec<SocketAddr> = if is_loopback_host(host) {
             vec![(Ipv4Addr::LOCALHOST, 0).into(), (std::net::Ipv6Addr::LOCALHOST, 0).into()]
         } else {
             tokio::net::lookup_host((host, 0)).await?.collect()
@@ -176,6 +169,17 @@ mod tests {
         for (reach, urls) in cases {
             urls.split(' ').for_each(|url| assert_eq!(least_reach(url), reach, "{url}"));
         }
+    }
+
+    #[tokio::test]
+    async fn a_name_below_localhost_goes_to_neither_dns_nor_a_proxy() {
+        let guard = Guard::admit(&"https://a.localhost".parse().unwrap(), Reach::Chosen).unwrap();
+        assert_eq!(guard.reach, Reach::Loopback);
+        let addresses = guard.resolve("a.localhost".parse().unwrap()).await.unwrap();
+        assert_eq!(
+            addresses.map(|address| address.ip().to_string()).collect::<Vec<_>>(),
+            ["127.0.0.1", "::1"]
+        );
     }
 
     #[tokio::test]

@@ -7,7 +7,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use keystead_protocol::{Homeserver, PublicKey, ServerUrl, api::ServerInfo};
+use keystead_protocol::{
+    Homeserver, PublicKey, ServerUrl, Timestamp,
+    api::{self, ServerInfo},
+};
 pub(crate) use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderValue};
 use serde::{Serialize, de::DeserializeOwned};
@@ -16,7 +19,7 @@ use url::Url;
 use crate::{
     Client, Error, ErrorKind, Result,
     discovery::key_host,
-    error::{causes, quote, root_cause},
+    error::{causes, root_cause},
     guard::Reach,
     pools::Reuse,
 };
@@ -38,7 +41,8 @@ pub(crate) struct Server {
     client: Client,
     url: ServerUrl,
     reach: Reach,
-    info: Arc<OnceLock<ServerInfo>>,
+    /// With the `Date` of the reply that brought it.
+    info: Arc<OnceLock<(ServerInfo, Option<Timestamp>)>>,
 }
 
 impl Client {
@@ -74,15 +78,20 @@ impl Server {
 
     /// `GET /info`, asked once. A Pubky homeserver from before that route has no features.
     pub(crate) async fn info(&self) -> Result<&ServerInfo> {
-        if let Some(info) = self.info.get() {
+        if let Some((info, _)) = self.info.get() {
             return Ok(info);
         }
-        let info = match self.call(Method::GET, "/info").send().await {
-            Ok(reply) => reply.json().await?,
-            Err(error) if matches!(error.status(), Some(400 | 404)) => ServerInfo::new(Vec::new()),
+        let (date, info) = match self.call(Method::GET, "/info").send().await {
+            Ok(reply) => (reply.date("date"), reply.json().await?),
+            Err(error) if matches!(error.status(), Some(400 | 404)) => (None, ServerInfo::new(Vec::new())),
             Err(error) => return Err(error),
         };
-        Ok(self.info.get_or_init(|| info))
+        Ok(&self.info.get_or_init(|| (info, date)).0)
+    }
+
+    /// The time at which [`Self::info`] was answered, by the clock of the server or its proxy.
+    pub(crate) fn info_date(&self) -> Option<Timestamp> {
+        self.info.get()?.1
     }
 
     /// Whether it has Keystead's own routes, and not only Pubky's.
@@ -211,6 +220,15 @@ impl Reply {
         self.headers().get(name)?.to_str().ok()
     }
 
+    pub(crate) fn date(&self, name: &str) -> Option<Timestamp> {
+        httpdate::parse_http_date(self.header(name)?).ok().map(Into::into)
+    }
+
+    /// The entity tag. A homeserver's are all strong, so a weak one is the work of a proxy.
+    pub(crate) fn etag(&self) -> Option<String> {
+        Some(self.header("etag")?.trim_start_matches("W/").to_owned())
+    }
+
     /// This reply if its status is 2xx, else the refusal that it holds.
     pub(crate) async fn accepted(self) -> Result<Self> {
         if self.response.status().is_success() {
@@ -246,10 +264,16 @@ impl Reply {
     }
 
     pub(crate) async fn json<T: DeserializeOwned>(self) -> Result<T> {
-        let host = self.host.clone();
-        serde_json::from_slice(&self.bytes(MAX_REPLY_BYTES).await?).map_err(|fault| {
-            Error::invalid_reply(format!("unexpected reply from {host}: {}", quote(&fault.to_string())))
-        })
+        Ok(self.json_within(MAX_REPLY_BYTES).await?.0)
+    }
+
+    /// The body as JSON, and its size, if that is at most `limit` bytes.
+    pub(crate) async fn json_within<T: DeserializeOwned>(self, limit: usize) -> Result<(T, usize)> {
+        let context = format!("unexpected reply from {}", self.host);
+        let body = self.bytes(limit).await?;
+        let value = api::from_json(&body)
+            .map_err(|fault| Error::from(fault).explained(ErrorKind::InvalidReply, context))?;
+        Ok((value, body.len()))
     }
 }
 

@@ -140,7 +140,7 @@ impl Authenticator {
         if !server.is_native().await? {
             return self.sign_in_at_pubky(&server, terms, &key).await;
         }
-        // No request stands behind this token.
+        // A link's hash is never that of no bytes, so no app can pass for the authenticator itself.
         let token = self.token(terms, &OWN_APP.parse()?, key.public_key(), Digest::of(&[]))?;
         Ok(Session::exchange(&server, &token, &key, None).await?)
     }

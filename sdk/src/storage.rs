@@ -210,7 +210,8 @@ fn folder(path: &str) -> Result<StoragePath> {
     Ok(path.parse::<StoragePath>()?.join("")?)
 }
 
-/// An entity tag with its quotes, which are easily lost on the way through an app.
+/// An entity tag with its quotes, which are easily lost on the way through an app, and without the mark
+/// of weakness that a compressing proxy adds.
 fn quoted(etag: &str) -> String {
-    format!("\"{}\"", etag.trim().trim_matches('"'))
+    format!("\"{}\"", etag.trim().trim_start_matches("W/\"").trim_matches('"'))
 }

@@ -14,7 +14,7 @@ use keystead_sdk::{Entry, Session, Storage, StoragePath};
 use crate::{
     context::{Context, signed_in},
     disk::{self, Draft, Readers},
-    transfer::{self, Done, Tally, patiently, same_tag, stored_tag, tag_of_file},
+    transfer::{self, Done, Tally, patiently, stored_tag, tag_of_file},
 };
 
 /// All that an account holds lies below these.
@@ -72,7 +72,7 @@ impl Archive {
                 "this disk takes it for another of your files, as when names differ only in case"
             );
             let ours = tag_of_file(&local)?;
-            if stored_tag(storage, path).await?.is_some_and(|theirs| same_tag(&theirs, &ours)) {
+            if stored_tag(storage, path).await?.is_some_and(|theirs| theirs == ours) {
                 return Ok(Done::AlreadyThere);
             }
             ensure!(self.overwrite, DIFFERS);
@@ -120,7 +120,7 @@ impl Archive {
             local.strip_prefix(&self.folder)?.iter().map(|name| name.to_str()).collect();
         let path = StoragePath::root().join(&names.context("its name is not UTF-8")?.join("/"))?;
         if let Some(theirs) = stored_tag(storage, &path).await? {
-            if same_tag(&theirs, &tag_of_file(local)?) {
+            if theirs == tag_of_file(local)? {
                 return Ok(Done::AlreadyThere);
             }
             ensure!(self.overwrite, DIFFERS);

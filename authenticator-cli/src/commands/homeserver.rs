@@ -14,7 +14,7 @@ use keystead_sdk::{
 use super::archive::{all_files, confirm_listing};
 use crate::{
     context::{Context, manage, signed_in},
-    transfer::{self, Done, Tally, patiently, same_tag, stored_tag},
+    transfer::{self, Done, Tally, patiently, stored_tag},
 };
 
 /// Apps may go on writing during a move, so it is repeated until it finds nothing to copy.
@@ -70,7 +70,9 @@ impl Signup {
         ensure!(identity.certificate().is_none(), SignerError::RootOnly("sign up"));
         let home = match &self.url {
             Some(url) => self.admission.find(context, url).await?,
-            None if context.client.has_discovery() => context.client.find_homeserver(identity.user()).await?,
+            None if context.client.has_discovery() => {
+                context.client.find_homeserver_afresh(identity.user()).await?
+            }
             None => bail!(
                 "name the homeserver: keystead signup URL; with --discovery, one that you published is found"
             ),
@@ -91,6 +93,19 @@ impl Signup {
             None => {}
         }
         let mut user = context.unlock()?;
+        // A restored key has no homeserver on record here, and must not undo a move by naming its old one.
+        if self.url.is_some()
+            && !self.replace
+            && user.authenticator.home().is_none()
+            && let Some(published) = user.authenticator.published_home().await?
+            && published.key != home.key
+        {
+            bail!(
+                "this key has published the homeserver {}. `keystead signup` without a URL takes that one, \
+                 and `keystead signup --replace URL` switches without your files",
+                published.key
+            );
+        }
         let account = user.authenticator.sign_up(home.clone(), self.admission.invite()).await?;
         context.settle(&user, &user.authenticator).await?;
         match account {
@@ -215,7 +230,7 @@ async fn copy(source: &Storage, destination: &Storage, file: &Entry) -> Result<D
             Some(listed) => Some(listed.clone()),
             None => stored_tag(source, path).await?,
         };
-        if ours.is_some_and(|ours| same_tag(&ours, &theirs)) {
+        if ours.is_some_and(|ours| ours == theirs) {
             return Ok(Done::AlreadyThere);
         }
     }
@@ -223,6 +238,6 @@ async fn copy(source: &Storage, destination: &Storage, file: &Entry) -> Result<D
     let (ours, size) = (download.etag().context("its hash is not known")?.to_owned(), download.size());
     transfer::send(destination, path, download.map_err(std::io::Error::other), size).await?;
     let stored = stored_tag(destination, path).await?;
-    ensure!(stored.is_some_and(|theirs| same_tag(&ours, &theirs)), "what arrived has another hash");
+    ensure!(stored.is_some_and(|theirs| ours == theirs), "what arrived has another hash");
     Ok(Done::Copied)
 }

@@ -15,7 +15,7 @@ import {
   withQuery,
 } from "./net/http.js";
 import type { Abortable } from "./net/time.js";
-import { percentEncode } from "./protocol/bytes.js";
+import { hash, percentEncode, utf8 } from "./protocol/bytes.js";
 import { parsePath } from "./protocol/names.js";
 
 /** The most that is read into memory at once, since any sign-in or link can name the server. */
@@ -105,12 +105,15 @@ export class Files {
   /** A file's details, or `undefined` if there is none. */
   async stat(path: string, { signal }: Abortable = {}): Promise<Entry | undefined> {
     try {
-      const { headers } = await this.#send(this.#route(file(path)), { method: "HEAD", signal });
+      // A server ignores `Range` on HEAD, but a browser that sends one asks for no compression, which would hide the size.
+      const call = { method: "HEAD", headers: { range: "bytes=0-" }, signal };
+      const { headers } = await this.#send(this.#route(file(path)), call);
       const [size, etag, modified] = ["content-length", "etag", "last-modified"].map((name) => headers.get(name));
       return {
         path,
         size: size ? Number(size) : undefined,
-        etag: etag ?? undefined,
+        // A homeserver's tags are all strong, so a weak one is the work of a proxy.
+        etag: etag?.replace(/^W\//, ""),
         modifiedAt: modified ? new Date(modified) : undefined,
       };
     } catch (error) {
@@ -156,11 +159,13 @@ export class Files {
   async *list(path: string, options: ListOptions = {}): AsyncGenerator<Entry, void> {
     const { shallow, reverse, pageSize: limit, signal } = options;
     let cursor = options.after && `pubky://${this.owner}${parsePath(options.after)}`;
+    const seen = new Set<string>();
     do {
+      seen.add(hash(utf8(cursor ?? "")));
       const route = withQuery(this.#route(folder(path)), { shallow, reverse, limit, cursor });
       const page = await fetchJson(this.#send, route, { signal });
       const next = maybe(string, page, "next");
-      ensure(!next || next !== cursor, "bad_reply", "the server's listing does not advance");
+      ensure(!next || !seen.has(hash(utf8(next))), "bad_reply", "the server's listing does not advance");
       yield* items(page).map((json) => toEntry(json, path));
       cursor = next;
     } while (cursor);

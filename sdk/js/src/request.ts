@@ -22,6 +22,8 @@ export interface Flow<T> {
   accept(verdict: Answer["verdict"]): (signal: AbortSignal, deadline: number) => Promise<T>;
   /** The result that another tab got for this request. */
   adopt(): Promise<T | undefined>;
+  /** Gives the result again to a caller who comes late, if it still holds. */
+  confirm?(signal: AbortSignal | undefined): Promise<T>;
 }
 
 const ENDINGS = {
@@ -82,6 +84,7 @@ export class SignInRequest<T> {
 
   /** The result. It rejects with `denied`, `expired`, `cancelled`, or the reason for a failure. */
   wait({ signal }: Abortable = {}): Promise<T> {
+    if (this.state === "approved" && this.#flow.confirm) return this.#flow.confirm(signal);
     return abortable(this.#result, signal);
   }
 

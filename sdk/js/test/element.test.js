@@ -7,7 +7,7 @@ import { VerifiedApp } from "keystead/node";
 import { PNG } from "pngjs";
 import { launch, open, photograph, plainApp, profile, scan } from "./support/browser.js";
 import { markScanned } from "./support/signer.js";
-import { eventually, homeserver, scratch, typedCode, user } from "./support/stack.js";
+import { eventually, homeserver, scratch, serve, typedCode, user } from "./support/stack.js";
 
 const server = await homeserver();
 const alice = await user(server.url);
@@ -234,4 +234,18 @@ test("a screenshot of the QR can be read whatever its density", async (t) => {
   await page.screenshot({ path });
   await alice("approve", "--image", path, "--yes");
   await says(page, "Signed in");
+});
+
+test("stat gives a text file's size and ETag through a proxy that compresses", async (t) => {
+  const proxy = await serve(({ headers }, response) => {
+    const compresses = /gzip/.test(headers["accept-encoding"]);
+    const file = compresses ? { etag: 'W/"a"', "content-encoding": "gzip" } : { etag: '"a"', "content-length": 900 };
+    const cors = ["allow-origin", "allow-headers", "expose-headers"].map((name) => [`access-control-${name}`, "*"]);
+    response.writeHead(200, { ...file, ...Object.fromEntries(cors) }).end();
+  });
+  t.after(proxy.stop);
+  const page = await open(await profile(browser, t), notes.url);
+  const stat = ([url, key]) => keystead.publicFiles(url, key).stat("/pub/a.txt");
+  const { size, etag } = await page.evaluate(stat, [proxy.url, alice.key]);
+  assert.deepEqual([size, etag], [900, '"a"']);
 });

@@ -14,7 +14,7 @@ test("an address from the other side must be public HTTPS (judged without connec
   for (const url of ["https://example.com", "https://8.8.8.8", "https://172.32.0.1", "https://[2606:4700::1]:8443"]) {
     assert.deepEqual(foreignServer(url, remote, {}), { url, publicOnly: true });
   }
-  const loopback = ["127.0.0.1", "2130706433", "[::1]", "localhost", "a.localhost."];
+  const loopback = ["127.0.0.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]", "localhost", "a.localhost."];
   const others = ["10.0.0.1", "172.31.0.1", "169.254.1.1", "0.0.0.0", "[fd00::1]", "[::ffff:a00:1]", "[2002::1]"];
   const refused = (url, own) => assert.throws(() => foreignServer(url, own, {}), { code: "forbidden_address" }, url);
   refused("http://example.com", local);
@@ -58,6 +58,20 @@ for (const [name, [status, headers, body], expected] of [
     await assert.rejects(collect(publicFiles(server.url, KEY).list("/pub/")), expected);
   });
 }
+
+test("a listing whose cursors go in a circle is refused", async (t) => {
+  const server = await serve(({ url }, response) =>
+    response.end(`{"items":[],"next":"${url.endsWith("a") ? "b" : "a"}"}`),
+  );
+  t.after(server.stop);
+  await assert.rejects(collect(publicFiles(server.url, KEY).list("/pub/")), { code: "bad_reply", message: /advance/ });
+});
+
+test("a name below localhost leads to loopback, whatever the system's resolver knows", async (t) => {
+  const server = await serve((_, response) => response.end("here"));
+  t.after(server.stop);
+  assert.equal(await publicFiles(server.url.replace("127.0.0.1", "notes.localhost"), KEY).text("/pub/a"), "here");
+});
 
 test("a server that never stops sending is cut off, on a read as on a write", async (t) => {
   const server = await serve((_, response) => {

@@ -45,10 +45,14 @@ test("a device identifies its user only while its homeserver vouches for it", as
   const [{ key }] = JSON.parse(await alice("device", "list", "--json"));
   assert.deepEqual(await identityOf(laptop), { user: alice.key, device: key });
   await assert.rejects(identityOf(laptop, here.stop), { code: "network" }).finally(here.start);
+  const uncollected = await identify({ app: "service.example.com", relay });
+  await Promise.all([laptop.approve(uncollected.link), reaches(uncollected, "approved")]);
+  assert.deepEqual(await uncollected.wait(), { user: alice.key, device: key });
   await assert.rejects(
     identityOf(laptop, () => alice("device", "revoke", key)),
     { code: "device_revoked" },
   );
+  await assert.rejects(uncollected.wait(), { code: "device_revoked" });
 });
 
 test("jose verifies a service token against the JWKS, and its mandate holds the issuer to this user", async () => {

@@ -2,7 +2,10 @@
 
 use std::{
     fmt::{self, Display},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -42,6 +45,8 @@ struct Steps {
     state: watch::Sender<SignInState>,
     typed: SetOnce<TypedCode>,
     cancelled: CancellationToken,
+    /// Set once the answer has passed every check, that of its device included.
+    is_verified: AtomicBool,
 }
 
 impl Client {
@@ -95,8 +100,13 @@ impl IdentificationBuilder {
         let link = SecretText::new(ask.request.to_link()?);
         let qr = Qr::new(link.expose())?;
         let state = watch::Sender::new(SignInState::Waiting);
-        let steps =
-            Arc::new(Steps { ask, state, typed: SetOnce::new(), cancelled: CancellationToken::new() });
+        let steps = Arc::new(Steps {
+            ask,
+            state,
+            typed: SetOnce::new(),
+            cancelled: CancellationToken::new(),
+            is_verified: false.into(),
+        });
         Ok(Identification { outcome: steps.clone().run().boxed().shared(), steps, link, qr })
     }
 
@@ -139,8 +149,14 @@ impl Identification {
     /// Waits for the verified user. Every error is final, and it is safe to stop waiting and wait again.
     ///
     /// If a device answered, this fails unless [its homeserver confirms it](Identity::check_device).
+    /// A call that comes after that asks again, since the device may have been revoked meanwhile.
     pub async fn wait(&self) -> Result<Identity> {
-        self.outcome.clone().await
+        let was_verified = self.steps.is_verified.load(Ordering::Relaxed);
+        let identity = self.outcome.clone().await?;
+        if was_verified {
+            identity.check_device().await?;
+        }
+        Ok(identity)
     }
 
     /// Where it stands now.
@@ -153,7 +169,7 @@ impl Identification {
         let mut states = self.steps.state.subscribe();
         tokio::select! {
             () = states.wait_for(|state| *state != seen).map(drop) => {}
-            _ = self.wait() => {}
+            _ = self.outcome.clone() => {}
         }
         self.state()
     }
@@ -174,7 +190,7 @@ impl Identification {
     /// Withdraws the request, which closes an open prompt. It does nothing once the sign-in has ended.
     pub async fn cancel(&self) {
         self.steps.cancelled.cancel();
-        let _ = self.wait().await;
+        let _ = self.outcome.clone().await;
     }
 }
 
@@ -188,6 +204,7 @@ impl Steps {
         let result = self.cancelled.run_until_cancelled(steps).await;
         let result =
             result.unwrap_or_else(|| Err(Error::new(ErrorKind::Cancelled, "the sign-in was cancelled")));
+        self.is_verified.store(result.is_ok(), Ordering::Relaxed);
         self.ask.finish(&sealed, &result).await;
         self.enter(SignInState::ending(&result));
         result

@@ -79,8 +79,7 @@ impl Identity {
         let home = self.client.server(&certificate.unverified().homeserver.url, self.reach);
         let call = home.call(Method::POST, "/v1/device-status").timeout(Some(STATUS_TIMEOUT));
         let reply = call.json(&DeviceStatusRequest::new(certificate.clone(), challenge)).send().await?;
-        let reply: DeviceStatusReply = serde_json::from_slice(&reply.bytes(MAX_STATUS_BYTES).await?)
-            .map_err(|_| Error::invalid_reply("the reply holds no device status"))?;
+        let (reply, _): (DeviceStatusReply, _) = reply.json_within(MAX_STATUS_BYTES).await?;
         Ok(reply.status.verify(certificate, &challenge)?)
     }
 }

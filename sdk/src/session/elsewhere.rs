@@ -100,12 +100,13 @@ impl Session {
         };
         let call = self.call(Method::POST, "/v1/vouchers").json(&VoucherRequest::new(owner));
         let VoucherReply { voucher, .. } = self.send(call).await?.json().await?;
-        let proof =
-            native::prove(server, &key.key(), audience, Operation::Visit, voucher.subject(server.url()));
-        let mut request = VisitRequest::new(voucher, proof.clone(), server.url().clone());
-        request.invite = invite;
-        native::open(server, server.call(Method::POST, "/v1/sessions/visit").json(&request), &proof, owner)
-            .await
+        let (key, subject) = (&key.key(), voucher.subject(server.url()));
+        let call = |proof| {
+            let mut request = VisitRequest::new(voucher.clone(), proof, server.url().clone());
+            request.invite = invite.clone();
+            server.call(Method::POST, "/v1/sessions/visit").json(&request)
+        };
+        native::Claim { key, audience, operation: Operation::Visit, subject, owner }.open(server, call).await
     }
 }
 

@@ -24,11 +24,11 @@ impl Session {
     ) -> Result<Self> {
         let AuthToken { audience, user, .. } = *token.unverified();
         let digest = token.digest();
-        let proof = prove(server, key, audience, Operation::Exchange, digest);
-        let call = server
-            .call(Method::POST, "/v1/sessions")
-            .json(&ExchangeRequest::new(token.clone(), proof.clone()));
-        let opened = match open(server, call, &proof, user).await {
+        let claim = Claim { key, audience, operation: Operation::Exchange, subject: digest, owner: user };
+        let call = |proof| {
+            server.call(Method::POST, "/v1/sessions").json(&ExchangeRequest::new(token.clone(), proof))
+        };
+        let opened = match claim.open(server, call).await {
             // The token has gone stale, but an exchange whose reply was lost may have made its grant.
             Err(stale) if stale.code() == Some("clock_skew") => (renew(server, key, audience, user, digest)
                 .await)
@@ -47,31 +47,44 @@ pub(super) async fn renew(
     user: PublicKey,
     token: Digest,
 ) -> Result<(Terms, Lease)> {
-    let proof = prove(server, key, audience, Operation::Renew, token);
-    let call = server.call(Method::POST, "/v1/sessions/renew").json(&RenewRequest::new(user, proof.clone()));
-    open(server, call, &proof, user).await
+    let call = |proof| server.call(Method::POST, "/v1/sessions/renew").json(&RenewRequest::new(user, proof));
+    Claim { key, audience, operation: Operation::Renew, subject: token, owner: user }.open(server, call).await
 }
 
-pub(super) fn prove(
-    server: &Server,
-    key: &SecretKey,
-    audience: PublicKey,
-    operation: Operation,
-    subject: Digest,
-) -> Signed<Proof> {
-    Signed::new(Proof::new(audience, operation, subject, server.client().now()), key)
+/// What a proof says, the key that signs it, and the account that the session must open.
+pub(super) struct Claim<'a> {
+    pub(super) key: &'a SecretKey,
+    pub(super) audience: PublicKey,
+    pub(super) operation: Operation,
+    pub(super) subject: Digest,
+    pub(super) owner: PublicKey,
+}
+
+impl Claim<'_> {
+    /// Sends the `call` that holds a proof. If our clock is wrong, the refusal says what time it is, and
+    /// a second proof bears that time.
+    pub(super) async fn open(
+        &self,
+        server: &Server,
+        call: impl Fn(Signed<Proof>) -> Call,
+    ) -> Result<(Terms, Lease)> {
+        let attempt = |time| {
+            let proof = Signed::new(Proof::new(self.audience, self.operation, self.subject, time), self.key);
+            send(server, call(proof.clone()), proof, self.owner)
+        };
+        let outcome = attempt(server.client().now()).await;
+        match outcome.as_ref().err().and_then(Error::server_time) {
+            Some(time) => attempt(time).await,
+            None => outcome,
+        }
+    }
 }
 
 /// Sends `call`, which holds `proof`, and believes the reply only if the proof's audience signed it.
-pub(super) async fn open(
-    server: &Server,
-    call: Call,
-    proof: &Signed<Proof>,
-    owner: PublicKey,
-) -> Result<(Terms, Lease)> {
+async fn send(server: &Server, call: Call, proof: Signed<Proof>, owner: PublicKey) -> Result<(Terms, Lease)> {
     let sent_at = server.client().now();
     let reply: SessionReply = call.send().await?.json().await?;
-    let receipt = reply.receipt.verify(proof, &reply.bearer)?;
+    let receipt = reply.receipt.verify(&proof, &reply.bearer)?;
     if receipt.owner != owner {
         return Err(Error::invalid_reply("the homeserver opened a session for another account"));
     }

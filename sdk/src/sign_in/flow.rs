@@ -40,6 +40,8 @@ pub(super) enum Form {
 pub(super) struct Progress {
     /// The inbox message as base64url. Once collected, it needs the relay no more.
     answer: Option<SecretText>,
+    /// When the answer was collected, by our clock.
+    received_at: Option<Timestamp>,
     typed: Option<TypedCode>,
     cancelled: bool,
 }
@@ -59,6 +61,13 @@ impl Form {
         match self {
             Self::Native(ask) => Ok(SecretText::new(ask.request.to_link()?)),
             Self::Pubky(ask) => ask.link(),
+        }
+    }
+
+    fn client(&self) -> &Client {
+        match self {
+            Self::Native(ask) => &ask.client,
+            Self::Pubky(ask) => &ask.client,
         }
     }
 
@@ -144,9 +153,10 @@ impl Flow {
             return Err(Error::invalid_reply("the answer is for another kind of request"));
         };
         let Request { relay, app, services, shared, expires_at, typed_code, .. } = ask.request.clone();
-        let stale_at = token.verify_answers(&ask.request, ask.client.now())?.issued_at.plus(CLOCK_WINDOW);
-        // The token's time is the answerer's claim, so it must not be able to hold us for ever.
-        let stale_at = stale_at.min(expires_at.plus(CLOCK_WINDOW));
+        let now = ask.client.now();
+        token.verify_answers(&ask.request, now)?;
+        // Not from the token's time: that is the answerer's claim, and our clock may differ from theirs.
+        let stale_at = self.progress.borrow().received_at.unwrap_or(now).plus(CLOCK_WINDOW);
         if typed_code {
             let code = code.ok_or_else(|| Error::invalid_reply("the answer lacks the code to type"))?;
             tokio::select! {
@@ -162,9 +172,8 @@ impl Flow {
         let exchange = || Session::exchange(&server, &token, &ask.key, Some(asked.clone()));
         let session = persist(&ask.client, stale_at.max(expires_at), exchange).await;
         session.map_err(|error| match error.code() {
-            Some("clock_skew") if ask.client.now() > stale_at => {
-                error.explained(ErrorKind::Expired, "the approval expired")
-            }
+            Some("clock_skew") => error
+                .explained(ErrorKind::Expired, "the approval expired, or the authenticator's clock is wrong"),
             _ => error,
         })
     }
@@ -221,7 +230,9 @@ impl Flow {
         }
         let answer = receive.await?;
         let encoded = SecretText::new(text::to_base64url(&answer));
-        self.progress.send_modify(|progress| progress.answer = Some(encoded));
+        let now = self.form.client().now();
+        self.progress
+            .send_modify(|progress| (progress.answer, progress.received_at) = (Some(encoded), Some(now)));
         Ok(answer.into())
     }
 

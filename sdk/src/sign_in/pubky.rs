@@ -27,7 +27,7 @@ pub enum PubkyLink {
 }
 
 pub(super) struct PubkyAsk {
-    client: Client,
+    pub(super) client: Client,
     request: AuthRequest,
     pub(super) key: SecretKey,
     pub(super) sealing: SealingSecret,

@@ -13,7 +13,10 @@ pub enum SignerError {
     Call(#[from] crate::Error),
     #[error("the request is refused: {0}")]
     Untrustworthy(VerifyError),
-    #[error("the link expired at {0}; have the app show a new one")]
+    #[error(
+        "the link expired at {0}, going by this machine's clock; have the app show a new one. If the link \
+         is new, this clock or the app's is wrong"
+    )]
     LinkExpired(Timestamp),
     #[error(
         "the link was already used. If that was not you, someone else who saw it answered first, and the \
@@ -27,7 +30,9 @@ pub enum SignerError {
          app may now be signed in to their account. Start again there"
     )]
     Overtaken,
-    #[error("the app got the answer but could not use it; its screen should say why")]
+    #[error(
+        "the app got the answer but could not use it; its screen should say why. A wrong clock on this machine is one cause"
+    )]
     AppFailed,
     #[error("the app accepts only the account {0}, and this is another")]
     OtherAccount(PublicKey),

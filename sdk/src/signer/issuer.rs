@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use keystead_protocol::{Domain, MANIFEST_PATH, Manifest, Request, Standing};
+use keystead_protocol::{Domain, MANIFEST_PATH, Manifest, Request, Standing, is_loopback_host};
 use url::Url;
 
 use super::{Authenticator, SignerError, error::Result, manifest_cache::allowed_life, reach_from};
 use crate::{
     Error,
-    guard::is_loopback,
     http::{Call, Method, silence},
     retry::retry,
 };
@@ -92,9 +91,9 @@ impl Authenticator {
 }
 
 fn manifest_url(app: &Domain) -> Result<Url, Error> {
-    let url =
-        |scheme: &str| Url::parse(&format!("{scheme}://{app}{MANIFEST_PATH}")).map_err(Error::invalid_input);
-    url("http").and_then(|plain| if is_loopback(&plain) { Ok(plain) } else { url("https") })
+    let host = app.as_str().split(':').next().unwrap_or_default();
+    let scheme = if is_loopback_host(host) { "http" } else { "https" };
+    Url::parse(&format!("{scheme}://{app}{MANIFEST_PATH}")).map_err(Error::invalid_input)
 }
 
 #[cfg(test)]

@@ -1,9 +1,9 @@
 //! Managing an account: its grants, devices, tokens, shared folders and settings.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use keystead_protocol::{
-    Capabilities, GrantId, GrantKind, PublicKey, SecretText, StoragePath, Timestamp,
+    Capabilities, Digest, GrantId, GrantKind, PublicKey, SecretText, StoragePath, Timestamp,
     api::{
         AccountInfo, AccountUpdate, Activity, DeviceInfo, GrantInfo, Membership, Page, ShareInfo, ShareReply,
         ShareRequest, TokenReply, TokenRequest,
@@ -15,11 +15,18 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{Authenticator, SignerError, Terms, error::Result};
 use crate::{
     Error, ErrorKind, Session,
-    http::{Call, Method, Reply},
+    http::{Call, MAX_REPLY_BYTES, Method, Reply},
+    retry::retry,
 };
 
-/// Ten times the grants that an account may have by default. A server cannot page on for ever.
-const MAX_PAGES: usize = 100;
+// The largest default account has 10,000 grants of 16 KiB, which come in some 320 pages. These bounds leave
+// it room, and keep a server that lies from paging on for ever or filling our memory.
+const MAX_PAGES: usize = 5_000;
+const MAX_ITEMS: usize = 100_000;
+const MAX_LIST_BYTES: usize = 512 << 20;
+
+/// A long list can run into a rate limit, and should not have to start again.
+const PAGE_TRIES: u32 = 3;
 
 /// A session that may manage the account, for an hour. Sign out when done.
 ///
@@ -152,16 +159,28 @@ impl Manager {
     }
 
     async fn pages<T: DeserializeOwned>(&self, route: &str, limit: usize) -> Result<Vec<T>, Error> {
-        let (mut items, mut cursor) = (Vec::new(), None);
-        for _ in 0..MAX_PAGES {
-            let call = self.session.call(Method::GET, route).query("limit", limit.clamp(1, 1000));
-            let page: Page<T> = self.send(call.query_some("cursor", cursor)).await?.json().await?;
+        let (mut items, mut cursor, mut bytes) = (Vec::new(), None::<String>, 0);
+        let mut cursors = HashSet::new();
+        while cursors.len() < MAX_PAGES && items.len() <= MAX_ITEMS && bytes <= MAX_LIST_BYTES {
+            let fetch = || async {
+                let call = self.session.call(Method::GET, route).query("limit", limit.clamp(1, 1000));
+                self.send(call.query_some("cursor", cursor.as_ref()))
+                    .await?
+                    .json_within(MAX_REPLY_BYTES)
+                    .await
+            };
+            let (page, size): (Page<T>, usize) = retry(PAGE_TRIES, fetch).await?;
             items.extend(page.items);
-            cursor = page.next;
-            if cursor.is_none() || items.len() >= limit {
+            bytes += size;
+            // A page may be short or empty and still not be the last.
+            let Some(next) = page.next.filter(|_| items.len() < limit) else {
                 items.truncate(limit);
                 return Ok(items);
+            };
+            if !cursors.insert(Digest::of(next.as_bytes())) {
+                break;
             }
+            cursor = Some(next);
         }
         Err(Error::invalid_reply("the homeserver's list does not end"))
     }

@@ -3,8 +3,8 @@
 use std::{future::pending, time::Duration};
 
 use keystead_protocol::{
-    Assertion, Capabilities, DeviceCertificate, Homeserver, Manifest, Request, RequestKind, SecretText,
-    ServerUrl, Verdict,
+    Assertion, CLOCK_WINDOW, Capabilities, DeviceCertificate, Homeserver, Manifest, Request, RequestKind,
+    SecretText, ServerUrl, Verdict,
     pubky::{AuthRequest, Form, SignupTarget},
 };
 
@@ -14,7 +14,7 @@ use super::{
     error::Result,
     reach_from,
 };
-use crate::discovery::key_host;
+use crate::{ErrorKind, discovery::key_host, http::Server};
 
 /// How long a prompt waits for a homeserver that it can do without. The app will retry by itself.
 const HOMESERVER_PATIENCE: Duration = Duration::from_secs(5);
@@ -39,7 +39,7 @@ struct Offer {
 }
 
 impl Authenticator {
-    /// Checks `link`, finds out who made it, and tells the app that it was scanned. Nothing is signed.
+    /// Checks `link`, finds out who made it, and tells the app that it was scanned. Nothing is granted.
     pub async fn review(&self, link: &str) -> Result<Review> {
         let link: Link = link.parse()?;
         link.check(self.now())?;
@@ -68,12 +68,26 @@ impl Authenticator {
                     "your homeserver is a Pubky one, and takes only Pubky links",
                 ));
             }
+            self.check_clock(&server).await?;
             match self.is_device_active(&server).await {
                 Ok(false) => Err(SignerError::DeviceRevoked),
                 _ => Ok(()),
             }
         };
         tokio::time::timeout(HOMESERVER_PATIENCE, check).await.unwrap_or(Ok(()))
+    }
+
+    /// A proxy may have written the `Date`, so that only raises the doubt, and a sign-in settles it.
+    async fn check_clock(&self, server: &Server) -> Result<()> {
+        let now = self.now();
+        if server.info_date().is_some_and(|date| date.since(now).max(now.since(date)) > CLOCK_WINDOW)
+            && let Err(SignerError::Call(refusal)) = self.try_signing_in().await
+            && refusal.code() == Some("clock_skew")
+        {
+            let context = format!("this machine's clock says {now}, so an approval would be refused");
+            return Err(refusal.explained(ErrorKind::Refused, context).into());
+        }
+        Ok(())
     }
 }
 
@@ -217,12 +231,17 @@ impl Review {
     }
 
     /// Opens an account at the [offered](Self::signup_offer) homeserver. Record what this returns, and
-    /// [publish](Authenticator::publish) it.
+    /// [publish](Authenticator::publish) it. A key that has published another homeserver is refused.
     pub async fn accept_signup_offer(&mut self) -> Result<Homeserver> {
         let offer = self.offer.as_ref().ok_or(SignerError::Unsupported("no sign-up is on offer"))?;
         let client = &self.authenticator.client;
         let server = client.server(&offer.url, reach_from(client, None));
         let home = Homeserver { key: server.key().await?, url: offer.url.clone() };
+        if self.authenticator.published_home().await?.is_some_and(|published| published.key != home.key) {
+            return Err(SignerError::Unsupported(
+                "this key has published another homeserver, which no link can change; sign up there first",
+            ));
+        }
         self.authenticator.open_account(&server, home.clone(), offer.invite.clone()).await?;
         self.offer = None;
         Ok(home)

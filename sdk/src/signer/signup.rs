@@ -38,16 +38,29 @@ impl Authenticator {
     }
 
     /// Tells [discovery](crate::ClientBuilder::discovery) which homeserver hosts the account.
+    ///
+    /// The key's other records are kept, so this fails unless every relay tells which it holds.
     pub async fn publish(&self) -> Result<()> {
         self.require_root("publish the account's homeserver")?;
         let (home, now) = (self.require_home()?.key, self.client.system_time());
         Ok(self.client.resolver()?.publish_homeserver(&*self.signer, home, now).await?)
     }
 
+    /// The homeserver that the account has published, or none if there is none or discovery is off.
+    /// It fails unless [every relay answers](crate::Client::find_homeserver_afresh).
+    pub async fn published_home(&self) -> Result<Option<Homeserver>> {
+        if !self.client.has_discovery() {
+            return Ok(None);
+        }
+        match self.client.find_homeserver_afresh(self.user()).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            found => Ok(Some(found?)),
+        }
+    }
+
     /// A Pubky app finds the homeserver by that record alone. One that exists may be newer than ours.
     pub(super) async fn publish_if_missing(&self) {
-        let found = self.client.find_homeserver(self.user()).await;
-        if found.is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        if matches!(self.published_home().await, Ok(None)) {
             let _ = self.publish().await;
         }
     }
@@ -67,7 +80,9 @@ impl Authenticator {
                 Account::Existing
             }
             // A server may ask for an invite before it looks for the account.
-            Err(refusal) if refusal.kind() == ErrorKind::Refused && at_home.can_sign_in().await => {
+            Err(refusal)
+                if refusal.kind() == ErrorKind::Refused && at_home.try_signing_in().await.is_ok() =>
+            {
                 Account::Existing
             }
             // Pubky's refusals have no code.
@@ -96,10 +111,9 @@ impl Authenticator {
         Ok(server.call(Method::POST, "/v1/signup").json(&request))
     }
 
-    async fn can_sign_in(&self) -> bool {
-        let Ok(session) = self.sign_in(Capabilities::default()).await else { return false };
-        let _ = session.sign_out().await;
-        true
+    pub(super) async fn try_signing_in(&self) -> Result<()> {
+        let _ = self.sign_in(Capabilities::default()).await?.sign_out().await;
+        Ok(())
     }
 }
 

@@ -83,9 +83,8 @@ impl Download {
 pub(super) fn describe(path: StoragePath, reply: &Reply) -> Entry {
     let mut entry = Entry::new(path);
     entry.size = reply.header("content-length").and_then(|length| length.parse().ok());
-    entry.etag = reply.header("etag").map(str::to_owned);
-    entry.modified_at =
-        reply.header("last-modified").and_then(|date| httpdate::parse_http_date(date).ok()).map(Into::into);
+    entry.etag = reply.etag();
+    entry.modified_at = reply.date("last-modified");
     entry
 }
 

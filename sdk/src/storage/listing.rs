@@ -133,6 +133,10 @@ impl Query {
         };
         if reply.header("content-type").is_some_and(|media| media.starts_with("application/json")) {
             let page: Page<Entry> = reply.json().await?;
+            // We go on from the last entry, so this would pass for the end of a listing that has none.
+            if page.items.is_empty() && page.next.is_some() {
+                return Err(Error::invalid_reply("the listing does not advance"));
+            }
             return Ok((page.items, page.next.is_some()));
         }
         let lines = reply.bytes(MAX_REPLY_BYTES).await?;

@@ -159,7 +159,7 @@ fn exactly(
 
 /// Pubky's homeserver does not return the tag, but makes it in the same way.
 fn etag(reply: &Reply, hash: impl FnOnce() -> Digest) -> String {
-    reply.header("etag").map_or_else(|| hash().etag(), str::to_owned)
+    reply.etag().unwrap_or_else(|| hash().etag())
 }
 
 impl IntoFuture for Put {

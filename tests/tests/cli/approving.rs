@@ -82,6 +82,7 @@ async fn a_used_expired_or_malformed_link_says_which_and_keeps_its_secret() {
     for (link, fault) in [
         (link.to_owned(), "already used"),
         (expired(Timestamp::from_secs(1000)), "expired"),
+        (expired(Timestamp::from_secs(1000)), "this machine's clock"),
         (expired(Timestamp::MAX), "more than an hour"),
         (link[..link.len() - 3].to_owned(), "invalid link"),
         (format!("{link}&caps=/:rw"), "twice"),

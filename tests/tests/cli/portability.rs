@@ -157,3 +157,27 @@ fn two_names_never_land_on_one_local_file() {
     );
     assert_eq!(fs::read_to_string(first).unwrap(), "first");
 }
+
+#[test]
+fn restoring_a_key_beside_a_stale_relay_does_not_undo_its_move() {
+    let testnets = [(); 2].map(|()| Server::homeserver_with(&["--testnet", "--testnet-ports", "free"]));
+    let [stale, current] = testnets
+        .each_ref()
+        .map(|net| net.process().line_with("pkarr relay on ").replace("pkarr relay on ", ""));
+    let both = format!("{stale},{current}");
+    // The new homeserver is the second testnet's own, which its relay can find by key.
+    let (old, new) = (Server::homeserver(), &testnets[1]);
+    let (user, restored) = (Authenticator::empty(), Authenticator::empty());
+    let phrase = user.line(&["init"]);
+    user.run(&["signup", &old.url(), "--discovery", &both]).ok();
+    user.run(&["move", &new.url(), "--discovery", &current]).ok();
+
+    restored.pipe(&["restore"], phrase).ok();
+    says(
+        &restored.run(&["signup", &old.url(), "--discovery", &both]).failed(),
+        &["has published", "--replace"],
+    );
+    restored.run(&["signup", "--discovery", &both]).ok();
+    assert_eq!(restored.json(&["whoami"])["homeserver_key"], user.json(&["whoami"])["homeserver_key"]);
+    restored.run(&["signup", &old.url(), "--replace", "--discovery", &both]).ok();
+}

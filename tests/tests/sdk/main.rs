@@ -1,8 +1,11 @@
 //! The SDK as an app uses it, against real servers.
 
+mod clocks;
 mod consent;
+mod discovery;
 mod events;
 mod examples;
+mod managing;
 mod pubky_links;
 mod qr;
 mod sessions;

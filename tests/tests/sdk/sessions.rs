@@ -1,12 +1,11 @@
 //! Renewal, saving, outages and the end of a session.
 
 use futures_util::{FutureExt, future::join_all};
-use keystead_homeserver::Clock;
 use keystead_sdk::{AppKey, Client, ErrorKind, protocol::text::to_base64url};
 use keystead_tests::{Fault, Process};
 use serde_json::{Value, json};
 
-use crate::world::{World, client_with, fails, now, soon};
+use crate::world::{World, fails, soon};
 
 const RENEW: &str = "POST /v1/sessions/renew";
 
@@ -137,14 +136,6 @@ async fn a_stream_that_meets_a_dead_bearer_can_be_sent_again() {
     assert!(put().await.unwrap_err().is_retryable());
     assert_eq!(world.home.count(RENEW), 1);
     put().await.unwrap();
-}
-
-#[tokio::test]
-async fn a_wrong_clock_is_explained_and_is_no_sign_out() {
-    let world = World::new().await;
-    let saved = world.session().await.save();
-    let session = client_with(&Clock::manual(now().as_secs() + 7200)).resume_session(saved.expose()).unwrap();
-    assert_eq!(fails(session.check().await, ErrorKind::Refused).code(), Some("clock_skew"));
 }
 
 #[tokio::test]

@@ -109,6 +109,14 @@ async fn listings_stream_page_by_page() {
     let endless = format!("pubky://{}/priv/notes/a", storage.owner());
     world.home.inject("GET /storage/", Fault::Answer(200, endless), usize::MAX);
     fails(list().all().await, ErrorKind::InvalidReply);
+
+    let url = replying(
+        "HTTP/1.1 200 \r\ncontent-type: application/json\r\n\r\n{\"items\":[],\"next\":\"a\"}".into(),
+    );
+    fails(
+        Client::new().public_storage(url, storage.owner()).unwrap().list("/pub/").all().await,
+        ErrorKind::InvalidReply,
+    );
 }
 
 #[tokio::test]
@@ -203,6 +211,18 @@ fn replying(reply: String) -> String {
         caller.write_all(reply.as_bytes()).unwrap();
     });
     url
+}
+
+#[tokio::test]
+async fn a_tag_that_a_proxy_has_weakened_is_still_the_files_own() {
+    let url = replying("HTTP/1.1 200 \r\netag: W/\"abc\"\r\ncontent-length: 1\r\n\r\n".into());
+    let public = Client::new().public_storage(url, SecretKey::generate().public_key()).unwrap();
+    assert_eq!(public.stat("/pub/a").await.unwrap().unwrap().etag.unwrap(), "\"abc\"");
+
+    let world = World::new().await;
+    let storage = world.session().await.storage();
+    let etag = storage.put("/pub/notes/a", "a").await.unwrap();
+    storage.put("/pub/notes/a", "b").if_match(&format!("W/{etag}")).await.unwrap();
 }
 
 #[tokio::test]

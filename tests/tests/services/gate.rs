@@ -269,6 +269,46 @@ async fn a_devices_session_pauses_without_its_homeserver_and_ends_when_it_is_rev
     browser.until_status(401).await;
 }
 
+#[tokio::test]
+async fn a_sign_in_that_is_collected_after_its_device_was_revoked_opens_no_session() {
+    let home = Server::homeserver();
+    let root = Authenticator::signed_up(&home.url());
+    let (device, device_key) = device_of(&root, &home);
+    let gate = Gate::start(&home, &["--typed-code", "off"]);
+    gate.allow(&key_of(&root).to_string());
+    let (mut waiting, mut reloading) = (gate.browser(), gate.browser());
+    let views = [waiting.start().await, reloading.start().await];
+    for view in &views {
+        let approval = device.run(&["approve", view["link"].as_str().unwrap(), "--yes", "--wait", "3m"]);
+        assert!(approval.stderr.contains("The app collected the answer"), "{}", approval.stderr);
+    }
+    root.run(&["device", "revoke", &device_key]).ok();
+    assert_eq!(waiting.after("waiting", &views[0]).await["state"], "device_revoked");
+    assert_eq!(reloading.start().await["state"], "device_revoked");
+    assert_eq!([waiting.status().await, reloading.status().await], [401, 401]);
+}
+
+#[tokio::test]
+async fn a_header_that_the_gate_cannot_honour_changes_nothing() {
+    let relay = Server::relay();
+    let gate = Gate::start(&relay, &[]);
+    let browser = gate.signed_in().await;
+    for route in ["start", "wait", "code", "sign-out"] {
+        for (name, value, status) in [
+            ("if-none-match", "*", 412),
+            ("content-encoding", "gzip", 415),
+            ("content-range", "bytes 0-0/9", 400),
+        ] {
+            let request = gate.http.post(format!("{}/{route}", gate.url)).header("origin", SITE);
+            let reply = request.header("cookie", &browser.cookie).header(name, value).send().await.unwrap();
+            assert_eq!(reply.status(), status, "{route} with {name}");
+        }
+    }
+    // A proxy may pass on the conditions that are meant for the app.
+    let auth = gate.http.get(format!("{}/auth", gate.url)).header("cookie", &browser.cookie);
+    assert_eq!(auth.header("if-match", "*").send().await.unwrap().status(), 204);
+}
+
 #[test]
 fn bad_settings_stop_the_start_and_name_the_cause() {
     let folder = TempDir::new().unwrap();

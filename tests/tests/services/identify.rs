@@ -162,6 +162,11 @@ async fn a_device_speaks_for_its_user_until_it_is_revoked() {
     root.run(&["device", "revoke", &device_key]).ok();
     assert_eq!(after.wait().await.unwrap_err().kind(), ErrorKind::SignedOut);
     assert_eq!(identity.check_device().await.unwrap_err().kind(), ErrorKind::SignedOut);
+    assert_eq!(
+        before.wait().await.unwrap_err().kind(),
+        ErrorKind::SignedOut,
+        "a late caller gets no old yes"
+    );
 }
 
 #[tokio::test]

@@ -61,6 +61,12 @@ function toNumber(address: string): number {
   return address.split(".").reduce((sum, part) => sum * 256 + Number(part), 0);
 }
 
+/** Whether `hostname` is `localhost` or a name below it. It must lead to loopback, whatever DNS says (RFC 6761). */
+export function isLocalhost(hostname: string): boolean {
+  return /(^|\.)localhost\.*$/.test(hostname);
+}
+
 function isLoopback(url: string): boolean {
-  return /^(127(\.\d+){3}|\[::1\]|(.+\.)?localhost\.?)$/.test(new URL(url).hostname);
+  const { hostname } = new URL(url);
+  return isLocalhost(hostname) || /^(127(\.\d+){3}|\[::(1|ffff:7f[\da-f]{2}:[\da-f]+)\])$/.test(hostname);
 }

@@ -6,7 +6,7 @@ import https from "node:https";
 import type { LookupFunction } from "node:net";
 import { pipeline } from "node:stream/promises";
 import { KeysteadError } from "../errors.js";
-import { type Server, isPublicAddress } from "./address.js";
+import { type Server, isLocalhost, isPublicAddress } from "./address.js";
 import type { Call } from "./call.js";
 import { onAbort } from "./time.js";
 
@@ -24,6 +24,10 @@ export function publicOnly(resolve: LookupFunction): LookupFunction {
     });
 }
 
+/** The system's resolver may ask DNS for a name below `localhost`. */
+const resolveName: LookupFunction = (hostname, options, done) =>
+  lookup(isLocalhost(hostname) ? "localhost" : hostname, options, done);
+
 /** A pool of its own, so that it never reuses a connection made without the check. */
 const publicAgent = new https.Agent({ keepAlive: true, timeout: 5000, lookup: publicOnly(lookup) });
 
@@ -34,7 +38,7 @@ export function transport(server: Server, route: string, call: Call): Promise<Re
     const request = (server.url.startsWith("https:") ? https : http).request(server.url + route, {
       method,
       headers: { ...call.headers, ...(body instanceof Blob && { "content-length": body.size }) },
-      agent: server.publicOnly ? publicAgent : undefined,
+      ...(server.publicOnly ? { agent: publicAgent } : { lookup: resolveName }),
     });
     // Without an argument: an error given to `destroy` can land on a pooled socket, where nothing listens for it.
     const fail = (error: unknown): void => {

@@ -32,15 +32,16 @@ export async function identify(options: IdentityOptions): Promise<SignInRequest<
 }
 
 function flow(link: Link, options: IdentityOptions): Flow<Identity> {
+  let confirm: (signal: AbortSignal | undefined) => Promise<Identity>;
   return {
     accept(verdict) {
       ensure(verdict.kind === "identified", "mismatch", "the answer is for another kind of request");
       const { user, device } = checkAssertion(verdict.assertion, link, now());
-      if (!device) return async () => ({ user, device });
+      if (!device) return (confirm = async () => ({ user, device }));
 
       // A certificate stays valid after its device is revoked. Only its homeserver knows, so no reply means no entry.
       const send = sender(foreignServer(device.claims.homeserver.url, link.relay, options));
-      return async (signal) => {
+      confirm = async (signal) => {
         const body = { certificate: device.text, challenge: toBase64url(randomBytes(32)) };
         const reply = await persist(
           () => fetchJson(send, "/v1/device-status", { signal }, body),
@@ -51,7 +52,10 @@ function flow(link: Link, options: IdentityOptions): Flow<Identity> {
         ensure(active, "device_revoked", "the device that answered is revoked");
         return { user, device: device.claims.device };
       };
+      return confirm;
     },
     adopt: async () => undefined,
+    // The device may have been revoked since it was last asked about.
+    confirm: (signal) => confirm(signal),
   };
 }

@@ -9,16 +9,16 @@ import { Reader, type Value, optional, str, struct, variants } from "./codec.js"
 import type { SigningKey } from "./keys.js";
 import { type Link, requestHash } from "./link.js";
 import { Assertion, AuthToken, Certificate, type Claims, Outcome, serverUrl } from "./messages.js";
-import { header } from "./signed.js";
+import { enclosed, header } from "./signed.js";
 
 const PADDING = 512;
 
 const answer = struct({
   verdict: variants({
     denied: {},
-    approved: { token: AuthToken, homeserver: serverUrl },
-    identified: { assertion: Assertion },
-    certified: { certificate: Certificate },
+    approved: { token: enclosed(AuthToken), homeserver: serverUrl },
+    identified: { assertion: enclosed(Assertion) },
+    certified: { certificate: enclosed(Certificate) },
   }),
   code: optional(str),
 });

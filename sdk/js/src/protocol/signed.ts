@@ -42,6 +42,11 @@ export function header(purpose: string): Uint8Array {
   return utf8(`keystead/${purpose}\0\x01`);
 }
 
+/** The codec of a message that stands in an unsigned one, where its own fault is told. */
+export function enclosed<T>(kind: Message<T>): Codec<Signed<T>> {
+  return map(lengthPrefixed, kind.parse, (signed) => signed.bytes);
+}
+
 export function message<T>(purpose: string, fields: Codec<T>): Message<T> {
   const opening = header(purpose);
   const parse = (input: Uint8Array | string): Signed<T> => {
