@@ -29,13 +29,24 @@ x-node: &node
   restart: unless-stopped
 
 services:
-  node1: *node
-  node2: *node
+  # nginx looks the nodes up only once, so one that is made anew must come back at the same address.
+  node1:
+    <<: *node
+    networks: { default: { ipv4_address: 172.28.6.11 } }
+  node2:
+    <<: *node
+    networks: { default: { ipv4_address: 172.28.6.12 } }
 
   nginx:
     image: nginx:stable
+    # For a TLS proxy on the host, whose X-Forwarded-For is believed. Keep the port on loopback.
     ports: ["127.0.0.1:8080:8080"]
-    volumes: [./compose.nginx.conf:/etc/nginx/conf.d/default.conf:ro]
+    volumes:
+      - ./compose.nginx.main.conf:/etc/nginx/nginx.conf:ro
+      - ./compose.nginx.conf:/etc/nginx/conf.d/default.conf:ro
+    # So that it also starts while a node is down.
+    extra_hosts: ["node1:172.28.6.11", "node2:172.28.6.12"]
+    ulimits: { nofile: 65536 }
     depends_on: [node1, node2]
     restart: unless-stopped
 
@@ -53,14 +64,17 @@ services:
 
   redis:
     image: redis:7
-    command: redis-server --requirepass ${PASSWORD} --appendonly yes --appendfsync always --maxmemory-policy noeviction
+    # Every request writes to a rate limit, so `always` would make each wait for the disk. A power cut can
+    # cost the last second or two of relay posts, and with them the sign-ins under way.
+    command: redis-server --requirepass ${PASSWORD} --appendonly yes --appendfsync everysec --maxmemory-policy noeviction
     volumes: [redis:/data]
     restart: unless-stopped
 
 networks:
   default:
     ipam:
-      config: [{ subnet: 172.28.6.0/24 }]
+      # The other containers get their addresses from the upper half.
+      config: [{ subnet: 172.28.6.0/24, ip_range: 172.28.6.128/25, gateway: 172.28.6.1 }]
 
 volumes:
   postgres:

@@ -4,6 +4,7 @@
 
 mod authenticator;
 mod binaries;
+mod caddy;
 #[cfg(feature = "cluster")]
 mod cluster;
 #[path = "../../homeserver/tests/api/database.rs"]
@@ -15,9 +16,10 @@ mod servers;
 
 pub use authenticator::{Authenticator, PASSPHRASE};
 pub use binaries::{binary, build_only_servers, command};
+pub use caddy::Caddy;
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
-pub use nginx::{Nginx, system_tool};
+pub use nginx::{Nginx, adapted, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
 pub use servers::{Server, database_dump, homeserver_config};

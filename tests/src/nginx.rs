@@ -29,6 +29,20 @@ pub fn system_tool(name: &str) -> Option<PathBuf> {
     found
 }
 
+/// For a program that cannot choose a port itself. Another test may take this one first.
+pub(crate) fn free_address() -> String {
+    let free = TcpListener::bind("127.0.0.1:0").and_then(|listener| listener.local_addr());
+    free.expect("a free port").to_string()
+}
+
+/// A shipped `recipe` with each old text replaced by its new one.
+pub fn adapted(recipe: &str, changes: &[(&str, &str)]) -> String {
+    changes.iter().fold(recipe.to_owned(), |recipe, (old, new)| {
+        assert!(recipe.contains(old), "the recipe no longer holds {old}");
+        recipe.replace(old, new)
+    })
+}
+
 /// A running nginx. Its constructors give none where [`system_tool`] finds none.
 #[derive(Debug)]
 pub struct Nginx {
@@ -47,16 +61,14 @@ impl Nginx {
         let shipped: String = lines.flat_map(|line| [line, "\n"]).collect();
         Self::with_config(|address| {
             let listen = format!("listen {address};");
-            [
-                ("listen 443 ssl http2;", &*listen),
-                ("server 127.0.0.1:6286;", &servers),
-                ("/var/log/nginx/", ""),
-            ]
-            .into_iter()
-            .fold(shipped.clone(), |config, (old, new)| {
-                assert!(config.contains(old), "deploy/nginx.conf no longer holds {old}");
-                config.replace(old, new)
-            })
+            adapted(
+                &shipped,
+                &[
+                    ("listen 443 ssl http2;", &listen),
+                    ("server 127.0.0.1:6286;", &servers),
+                    ("/var/log/nginx/", ""),
+                ],
+            )
         })
     }
 
@@ -65,9 +77,7 @@ impl Nginx {
         let program = system_tool("nginx")?;
         let deadline = Instant::now() + PATIENCE;
         loop {
-            // nginx cannot choose a port itself, and another test may take this one first.
-            let free = TcpListener::bind("127.0.0.1:0").and_then(|listener| listener.local_addr());
-            let address = free.expect("a free port").to_string();
+            let address = free_address();
             let folder = TempDir::new().expect("a temporary folder");
             let mut process = launch(&program, folder.path(), &config(&address));
             while process.is_running() {
@@ -94,12 +104,13 @@ impl Nginx {
     }
 }
 
-/// One process with no workers, so that killing it leaves nothing behind.
+/// One process with no workers, so that killing it leaves nothing behind. It has as many connections as
+/// Debian gives a worker.
 fn launch(program: &Path, folder: &Path, http: &str) -> Process {
     let temporary =
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};"));
     let config = format!(
-        "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}\n\
+        "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{ worker_connections 768; }}\n\
          http {{ access_log off; {}\n{http}\n}}",
         temporary.concat()
     );

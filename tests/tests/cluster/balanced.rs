@@ -4,7 +4,7 @@ use std::{cell::RefCell, fs};
 
 use futures_util::{TryStreamExt, future::join_all};
 use keystead_sdk::{Client, SecretKey, Session, signer::Authenticator};
-use keystead_tests::{Nginx, PATIENCE};
+use keystead_tests::{Nginx, PATIENCE, adapted};
 
 use crate::{
     harness::noise,
@@ -13,18 +13,17 @@ use crate::{
 
 /// `route` may set `$node` to pin a request, which otherwise goes to either.
 fn nginx(nodes: &[Node; 2], route: &str) -> (Nginx, String) {
-    let mut site = include_str!("../../../deploy/compose.nginx.conf").to_owned();
-    for (theirs, ours) in [
-        ("node1:6286", &*nodes[0].address()),
-        ("node2:6286", &nodes[1].address()),
-        ("8080", "ADDRESS"),
-        ("/dev/stdout", "access.log"),
-        ("'$remote_addr", "'$request_method$uri@$upstream_addr $remote_addr"),
-        ("proxy_pass http://keystead;", &format!("set $node keystead; {route} proxy_pass http://$node;")),
-    ] {
-        assert!(site.contains(theirs), "{theirs}");
-        site = site.replace(theirs, ours);
-    }
+    let site = adapted(
+        include_str!("../../../deploy/compose.nginx.conf"),
+        &[
+            ("node1:6286", &*nodes[0].address()),
+            ("node2:6286", &nodes[1].address()),
+            ("8080", "ADDRESS"),
+            ("/dev/stdout", "access.log"),
+            ("'$remote_addr", "'$request_method$uri@$upstream_addr $remote_addr"),
+            ("proxy_pass http://keystead;", &format!("set $node keystead; {route} proxy_pass http://$node;")),
+        ],
+    );
     let nginx = Nginx::with_config(|address| site.replace("ADDRESS", address)).unwrap();
     let url = nginx.url();
     (nginx, url)

@@ -1,10 +1,15 @@
-//! Behind the shipped nginx config; what the logs hold; and the page of settings.
+//! Behind the shipped recipes for nginx and Caddy; what the logs hold; and the page of settings.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    io::{Read, Write},
+    net::{IpAddr, TcpStream},
+    time::Duration,
+};
 
 use keystead_protocol::{Inbox, Request, SecretKey};
-use keystead_sdk::{Client, signer::Authenticator};
-use keystead_tests::{Nginx, PATIENCE, Process, Server, command};
+use keystead_sdk::{Capabilities, Client, signer::Authenticator};
+use keystead_tests::{Caddy, Nginx, PATIENCE, Process, Server, adapted, command};
 use serde_json::{Value, json};
 
 use crate::{
@@ -93,6 +98,107 @@ async fn behind_nginx_a_forged_forwarded_address_earns_no_fresh_allowance() {
         let request =
             http().get(nginx.url() + "/info").header("x-forwarded-for", format!("192.0.2.{number}"));
         assert_eq!(status(request).await, due);
+    }
+}
+
+/// The compose file's nginx with `server` as both nodes, below an `http` block that compresses.
+fn compose_nginx(server: &Server) -> Option<Nginx> {
+    Nginx::with_config(|address| {
+        let changes = [
+            ("8080", "ADDRESS"),
+            ("node1:6286", "NODE"),
+            ("node2:6286", "NODE"),
+            ("/dev/stdout", "access.log"),
+        ];
+        let site = adapted(include_str!("../../../deploy/compose.nginx.conf"), &changes);
+        "gzip on; gzip_types *;\n".to_owned()
+            + &site.replace("ADDRESS", address).replace("NODE", server.address())
+    })
+}
+
+#[tokio::test]
+async fn behind_each_recipe_head_tells_a_text_files_size_and_etag() {
+    let server = Server::homeserver_with(&PROXIED);
+    let Some((nginx, compose)) = Nginx::proxy(&[server.address()]).zip(compose_nginx(&server)) else {
+        return;
+    };
+    let Some(caddy) = Caddy::proxy(server.address()) else { return };
+    let ada = Person::sign_up(&server.url(), None).await.unwrap();
+    let stored = ada.file("PUT", "/pub/a%2541.txt").body(large()).send().await.unwrap();
+    for url in [nginx.url(), compose.url(), caddy.url()] {
+        let head = http().head(format!("{url}/storage/{}/pub/a%2541.txt", name(&ada)));
+        let head = head.header("accept-encoding", "gzip, zstd").send().await.unwrap();
+        assert_eq!(head.headers()["content-length"], large().len().to_string(), "{url}");
+        assert_eq!(head.headers()["etag"], stored.headers()["etag"], "{url}");
+    }
+}
+
+#[tokio::test]
+async fn the_whole_flow_works_through_caddy() {
+    let server = Server::homeserver_with(&PROXIED);
+    let Some(caddy) = Caddy::proxy(server.address()) else { return };
+    whole_flow(&caddy.url(), &Admin::of(server.data_dir()), None).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn behind_each_proxy_a_refused_upload_says_why_and_spoils_no_other_call() {
+    let server = Server::homeserver_with(&["--quota", "4MiB", "--max-file-size", "16MiB"]);
+    let Some((caddy, nginx)) = Caddy::proxy(server.address()).zip(Nginx::proxy(&[server.address()])) else {
+        return;
+    };
+    for url in [caddy.url(), nginx.url()] {
+        let client = Client::new();
+        let mut user = Authenticator::new(&client, SecretKey::generate());
+        user.sign_up(client.homeserver(&url).await.unwrap(), None).await.unwrap();
+        let storage = user.sign_in(Capabilities::root()).await.unwrap().storage();
+        for (mebibytes, code) in [(8, "quota_exceeded"), (64, "too_large")].repeat(20) {
+            let parts = std::iter::repeat_n(keystead_sdk::Bytes::from(vec![0; 1 << 20]), mebibytes).map(Ok);
+            let put = storage.put_stream(
+                "/pub/a",
+                futures_util::stream::iter(parts),
+                Some((mebibytes as u64) << 20),
+            );
+            let error = put.await.unwrap_err();
+            assert_eq!((error.code(), error.is_retryable()), (Some(code), false), "{url}: {error}");
+            storage.put("/pub/b", "small").await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn one_address_cannot_fill_a_worker_of_debians_nginx_with_polls() {
+    let server = Server::homeserver_with(&[&PROXIED[..], &["--relay-poll-timeout", "1h"]].concat());
+    let Some(nginx) = Nginx::proxy(&[server.address()]) else { return };
+    let admin = Admin::of(server.data_dir());
+    let poll = |number: usize| {
+        let mut socket = TcpStream::connect(nginx.url().trim_start_matches("http://")).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(socket, "GET /inbox/{number} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        socket
+    };
+    let _waiting: Vec<TcpStream> = (0..256).map(poll).collect();
+    until("the polls wait", async || admin.metric("keystead_relay_waiters").await == 256).await;
+    for number in 256..800 {
+        let mut start = [0; 12];
+        poll(number).read_exact(&mut start).unwrap();
+        assert_eq!(&start, b"HTTP/1.1 429");
+    }
+    assert_eq!(status(http().get(nginx.url() + "/info")).await, 200);
+    let other =
+        reqwest::Client::builder().no_proxy().local_address(IpAddr::from([127, 0, 0, 2])).build().unwrap();
+    assert_eq!(status(other.post(nginx.url() + "/inbox/0")).await, 200);
+}
+
+#[tokio::test]
+async fn the_compose_nginx_passes_on_the_address_from_a_tls_proxy_and_from_nobody_else() {
+    let server =
+        Server::homeserver_with(&[&PROXIED[..], &["--rate-limits", "on", "--address-rate", "1/1h"]].concat());
+    let Some(nginx) = compose_nginx(&server) else { return };
+    // 127.0.0.1 stands for the trusted host, and 127.0.0.2 for a stranger.
+    for (peer, client, due) in [(1, 1, 200), (1, 2, 200), (1, 1, 429), (2, 3, 200), (2, 4, 429)] {
+        let from = reqwest::Client::builder().no_proxy().local_address(IpAddr::from([127, 0, 0, peer]));
+        let request = from.build().unwrap().get(nginx.url() + "/info");
+        assert_eq!(status(request.header("x-forwarded-for", format!("192.0.2.{client}"))).await, due);
     }
 }
 
