@@ -27,12 +27,7 @@ mod gate {
 #[path = "../../homeserver/src/cluster/postgres/address.rs"]
 mod postgres;
 
-use std::{
-    fs,
-    path::PathBuf,
-    sync::LazyLock,
-    time::Duration,
-};
+use std::{fs, path::PathBuf, sync::LazyLock, time::Duration};
 
 use authenticator::*;
 use axum::http::{HeaderMap, HeaderValue, header};
