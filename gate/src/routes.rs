@@ -1,6 +1,6 @@
 //! nginx's question, the pages, and the checks on every request.
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -10,15 +10,14 @@ use axum::{
     response::{AppendHeaders, IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use keystead_edge::Problem;
-use keystead_sdk::{PublicKey, SecretText};
+use keystead_edge::{Problem, refuse_unsupported_headers};
+use keystead_sdk::SecretText;
 
 use crate::{
-    Gate, now, pages, sign_in,
+    pages, sign_in,
     site::{self, Cookie},
+    state::{Gate, Shared, now},
 };
-
-pub(crate) type Shared = State<Arc<Gate>>;
 
 pub(crate) fn router(gate: Arc<Gate>) -> Router {
     Router::new()
@@ -29,6 +28,7 @@ pub(crate) fn router(gate: Arc<Gate>) -> Router {
         .route("/_keystead/code", post(sign_in::code))
         .route("/_keystead/sign-out", get(sign_out_page).post(sign_out))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "The gate has no such page."))
+        .layer(middleware::from_fn(plain_changes))
         .layer(middleware::from_fn_with_state(gate.clone(), same_origin))
         .with_state(gate)
 }
@@ -45,6 +45,13 @@ async fn same_origin(State(gate): Shared, request: Request, next: Next) -> Respo
     }
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     (headers, next.run(request).await).into_response()
+}
+
+async fn plain_changes(request: Request, next: Next) -> Result<Response, Problem> {
+    if !request.method().is_safe() {
+        refuse_unsupported_headers(request.headers())?;
+    }
+    Ok(next.run(request).await)
 }
 
 /// 204 with the headers for the app, or 401 with the address of the sign-in page.
@@ -82,26 +89,4 @@ async fn sign_out(State(gate): Shared, headers: HeaderMap) -> impl IntoResponse 
         [("clear-site-data", r#""cache""#)],
         Redirect::to(site.sign_in_address("/").as_str()),
     )
-}
-
-impl Gate {
-    /// The user whose session the request carries, if their key is listed now.
-    pub(crate) async fn admitted(&self, headers: &HeaderMap) -> Result<Option<PublicKey>, Problem> {
-        let Some(cookie) = self.settings.site.read(Cookie::Session, headers) else { return Ok(None) };
-        let user = self.sessions.user(&cookie, now()).await;
-        match user.map_err(|fault| unavailable("Your homeserver is not answering.", fault))? {
-            Some(user) if self.is_listed(&user).await? => Ok(Some(user)),
-            _ => Ok(None),
-        }
-    }
-
-    pub(crate) async fn is_listed(&self, user: &PublicKey) -> Result<bool, Problem> {
-        self.allowed.has(user).await.map_err(|fault| unavailable("The allow-list cannot be read.", fault))
-    }
-}
-
-/// `cause` goes to the log alone.
-pub(crate) fn unavailable(detail: &str, cause: impl Display) -> Problem {
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", detail)
-        .caused_by(format!("{detail} {cause}"))
 }

@@ -1,13 +1,16 @@
 //! Every request goes through here: guarded, bounded in size and time, and without its URL in any error.
 
 use std::{
-    error::Error as StdError,
+    fmt,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use bytes::Bytes;
-use keystead_protocol::{PublicKey, ServerUrl, api::ServerInfo};
+use keystead_protocol::{
+    Homeserver, PublicKey, ServerUrl, Timestamp,
+    api::{self, ServerInfo},
+};
 pub(crate) use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderValue};
 use serde::{Serialize, de::DeserializeOwned};
@@ -15,8 +18,10 @@ use url::Url;
 
 use crate::{
     Client, Error, ErrorKind, Result,
-    error::quote,
-    guard::{Guard, Reach},
+    discovery::key_host,
+    error::{causes, root_cause},
+    guard::Reach,
+    pools::Reuse,
 };
 
 /// How long an ordinary call may take, body included.
@@ -36,14 +41,24 @@ pub(crate) struct Server {
     client: Client,
     url: ServerUrl,
     reach: Reach,
-    info: Arc<OnceLock<ServerInfo>>,
+    /// With the `Date` of the reply that brought it.
+    info: Arc<OnceLock<(ServerInfo, Option<Timestamp>)>>,
+}
+
+impl Client {
+    /// Asks the homeserver at `url` for its key.
+    pub async fn homeserver(&self, url: impl fmt::Display) -> Result<Homeserver> {
+        let server = self.server(&url.to_string().parse()?, Reach::Chosen);
+        Ok(Homeserver { key: server.key().await?, url: server.url().clone() })
+    }
+
+    /// The server at `url`, to be contacted only within `reach`.
+    pub(crate) fn server(&self, url: &ServerUrl, reach: Reach) -> Server {
+        Server { client: self.clone(), url: url.clone(), reach, info: Arc::default() }
+    }
 }
 
 impl Server {
-    pub(crate) fn new(client: Client, url: ServerUrl, reach: Reach) -> Self {
-        Self { client, url, reach, info: Arc::default() }
-    }
-
     pub(crate) fn client(&self) -> &Client {
         &self.client
     }
@@ -63,15 +78,20 @@ impl Server {
 
     /// `GET /info`, asked once. A Pubky homeserver from before that route has no features.
     pub(crate) async fn info(&self) -> Result<&ServerInfo> {
-        if let Some(info) = self.info.get() {
+        if let Some((info, _)) = self.info.get() {
             return Ok(info);
         }
-        let info = match self.call(Method::GET, "/info").send().await {
-            Ok(reply) => reply.json().await?,
-            Err(error) if matches!(error.status(), Some(400 | 404)) => ServerInfo::new(Vec::new()),
+        let (date, info) = match self.call(Method::GET, "/info").send().await {
+            Ok(reply) => (reply.date("date"), reply.json().await?),
+            Err(error) if matches!(error.status(), Some(400 | 404)) => (None, ServerInfo::new(Vec::new())),
             Err(error) => return Err(error),
         };
-        Ok(self.info.get_or_init(|| info))
+        Ok(&self.info.get_or_init(|| (info, date)).0)
+    }
+
+    /// The time at which [`Self::info`] was answered, by the clock of the server or its proxy.
+    pub(crate) fn info_date(&self) -> Option<Timestamp> {
+        self.info.get()?.1
     }
 
     /// Whether it has Keystead's own routes, and not only Pubky's.
@@ -90,26 +110,20 @@ impl Server {
     }
 }
 
-/// The key that is the host of `url`, as in `https://<52 characters>`.
-pub(crate) fn key_host(url: &Url) -> Option<PublicKey> {
-    url.domain()
-        .filter(|name| name.len() == 52 && url.scheme() == "https" && url.port().is_none())?
-        .parse()
-        .ok()
-}
-
 /// A request being put together.
 pub(crate) struct Call {
     client: Client,
     reach: Reach,
     request: reqwest::Request,
+    reuse: Reuse,
     fault: Option<Error>,
 }
 
 impl Call {
     pub(crate) fn new(client: &Client, reach: Reach, method: Method, url: Url) -> Self {
         let request = reqwest::Request::new(method, url);
-        Self { client: client.clone(), reach, request, fault: None }.timeout(Some(CALL_TIMEOUT))
+        Self { client: client.clone(), reach, request, reuse: Reuse::Allowed, fault: None }
+            .timeout(Some(CALL_TIMEOUT))
     }
 
     pub(crate) fn header(mut self, name: &'static str, value: &str) -> Self {
@@ -154,6 +168,11 @@ impl Call {
         self
     }
 
+    /// Sends the call on a connection that carries no other.
+    pub(crate) fn on_own_connection(self) -> Self {
+        Self { reuse: Reuse::Never, ..self }
+    }
+
     pub(crate) fn method(&self) -> &Method {
         self.request.method()
     }
@@ -161,7 +180,7 @@ impl Call {
     /// A copy to send again, unless the body is a stream.
     pub(crate) fn try_clone(&self) -> Option<Self> {
         let request = self.request.try_clone()?;
-        Some(Self { client: self.client.clone(), reach: self.reach, request, fault: self.fault.clone() })
+        Some(Self { client: self.client.clone(), request, fault: self.fault.clone(), ..*self })
     }
 
     /// Sends the call. Any status but 2xx is an error.
@@ -171,13 +190,10 @@ impl Call {
 
     /// Sends the call and returns the reply, whatever its status.
     pub(crate) async fn send_any(self) -> Result<Reply> {
-        let Self { client, reach, mut request, fault } = self;
+        let Self { client, reach, mut request, reuse, fault } = self;
         fault.map_or(Ok(()), Err)?;
         let host = request.url().authority().rsplit('@').next().unwrap_or_default().to_owned();
-        let pool = match key_host(request.url()) {
-            Some(key) => client.route(key, reach, &mut request).await?,
-            None => client.pool(Guard::admit(request.url(), client.widen(reach))?)?,
-        };
+        let pool = client.pool(request.url_mut(), reach, reuse).await?;
         match pool.execute(request).await {
             Ok(response) => Ok(Reply { host, response }),
             Err(fault) => Err(failure(&host, fault)),
@@ -202,6 +218,15 @@ impl Reply {
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.headers().get(name)?.to_str().ok()
+    }
+
+    pub(crate) fn date(&self, name: &str) -> Option<Timestamp> {
+        httpdate::parse_http_date(self.header(name)?).ok().map(Into::into)
+    }
+
+    /// The entity tag. A homeserver's are all strong, so a weak one is the work of a proxy.
+    pub(crate) fn etag(&self) -> Option<String> {
+        Some(self.header("etag")?.trim_start_matches("W/").to_owned())
     }
 
     /// This reply if its status is 2xx, else the refusal that it holds.
@@ -239,14 +264,20 @@ impl Reply {
     }
 
     pub(crate) async fn json<T: DeserializeOwned>(self) -> Result<T> {
-        let host = self.host.clone();
-        serde_json::from_slice(&self.bytes(MAX_REPLY_BYTES).await?).map_err(|fault| {
-            Error::invalid_reply(format!("unexpected reply from {host}: {}", quote(&fault.to_string())))
-        })
+        Ok(self.json_within(MAX_REPLY_BYTES).await?.0)
+    }
+
+    /// The body as JSON, and its size, if that is at most `limit` bytes.
+    pub(crate) async fn json_within<T: DeserializeOwned>(self, limit: usize) -> Result<(T, usize)> {
+        let context = format!("unexpected reply from {}", self.host);
+        let body = self.bytes(limit).await?;
+        let value = api::from_json(&body)
+            .map_err(|fault| Error::from(fault).explained(ErrorKind::InvalidReply, context))?;
+        Ok((value, body.len()))
     }
 }
 
-pub(crate) fn silence(host: impl std::fmt::Display) -> Error {
+pub(crate) fn silence(host: impl fmt::Display) -> Error {
     Error::new(ErrorKind::Unavailable, format!("{host} did not answer in time"))
 }
 
@@ -261,12 +292,4 @@ fn failure(host: &str, fault: reqwest::Error) -> Error {
     }
     let what = if fault.is_connect() { "could not reach" } else { "lost the connection to" };
     Error::new(ErrorKind::Unavailable, format!("{what} {host}: {}", root_cause(&fault)))
-}
-
-fn causes(fault: &reqwest::Error) -> impl Iterator<Item = &(dyn StdError + 'static)> {
-    std::iter::successors(Some(fault as &(dyn StdError + 'static)), |fault| (*fault).source())
-}
-
-pub(crate) fn root_cause(fault: &reqwest::Error) -> String {
-    causes(fault).last().map(|cause| quote(&cause.to_string())).unwrap_or_default()
 }
