@@ -1,43 +1,62 @@
 //! The header fields that change what a request means.
 
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::extract::Request;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
 
-use crate::Problem;
+use crate::problem::Problem;
 
-/// Those of RFC 9110 section 13.1 that bind a change, and WebDAV's.
-const CONDITIONS: [&str; 4] = ["if-match", "if-none-match", "if-unmodified-since", "if"];
+/// Each says that the body is only a part of a file (RFC 9110 section 14.5, and SabreDAV's form of it).
+const PARTS: [&str; 3] = ["content-range", "range", "x-update-range"];
 
-/// Refuses a request that sets a condition, or whose body is partial or encoded.
+/// Each makes a change depend on a state (RFC 9110 section 13.1, RFC 4918 section 10.4).
+pub const CONDITIONS: [&str; 4] = ["if-match", "if-none-match", "if-unmodified-since", "if"];
+
+/// Refuses a request whose body is partial or encoded, or that sets a condition other than the `honoured` ones.
 ///
 /// It is for a route that changes something, which would otherwise do what the client did not ask for.
-/// A route takes the fields that it does honour out of `headers` first.
-pub fn refuse_unsupported_headers(headers: &HeaderMap) -> Result<(), Problem> {
-    let has_other_than = |name: HeaderName, plain: &str| {
-        let mut items =
-            headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
-        items.any(|item| {
-            !item.trim_ascii().is_empty() && !item.trim_ascii().eq_ignore_ascii_case(plain.as_bytes())
-        })
-    };
-    let refusal = |status, name: &str| {
-        Problem::new(status, "unsupported_header", format!("This route cannot honour this {name} header."))
-    };
-    if headers.contains_key(header::CONTENT_RANGE) {
-        return Err(refusal(StatusCode::BAD_REQUEST, "content-range"));
+pub fn refuse_unsupported_headers(headers: &HeaderMap, honoured: &[&str]) -> Result<(), Problem> {
+    for (name, value) in headers {
+        let is_only = |plain: &str| {
+            let mut items = value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+            items.all(|item| item.is_empty() || item.eq_ignore_ascii_case(plain.as_bytes()))
+        };
+        let (status, cause) = match name.as_str() {
+            name if PARTS.contains(&name) => {
+                (StatusCode::BAD_REQUEST, "nothing can be changed in part; send all of it")
+            }
+            name if CONDITIONS.contains(&name) && !honoured.contains(&name) => {
+                (StatusCode::PRECONDITION_FAILED, "this request takes no such condition")
+            }
+            // hyper undoes the last coding, and passes on the others as if they were the content.
+            "transfer-encoding" if !is_only("chunked") => {
+                (StatusCode::BAD_REQUEST, "only chunked is understood")
+            }
+            "content-encoding" if !is_only("identity") => (
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "the body is taken as it is, so send it without an encoding",
+            ),
+            "expect" if !is_only("100-continue") => {
+                (StatusCode::EXPECTATION_FAILED, "only 100-continue is understood")
+            }
+            _ => continue,
+        };
+        let problem = Problem::new(status, "unsupported_header", format!("{name}: {cause}"));
+        return Err(match status {
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => {
+                problem.with_header(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"))
+            }
+            _ => problem,
+        });
     }
-    if has_other_than(header::CONTENT_ENCODING, "identity") {
-        let refusal = refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, "content-encoding");
-        return Err(refusal.with_header(header::ACCEPT_ENCODING, HeaderValue::from_static("identity")));
+    Ok(())
+}
+
+/// [`refuse_unsupported_headers`] as a middleware, for routes that honour no condition.
+pub async fn plain_changes(request: Request, next: Next) -> Result<Response, Problem> {
+    if !request.method().is_safe() {
+        refuse_unsupported_headers(request.headers(), &[])?;
     }
-    // hyper undoes the last coding, and passes on the others as if they were the content.
-    if has_other_than(header::TRANSFER_ENCODING, "chunked") {
-        return Err(refusal(StatusCode::BAD_REQUEST, "transfer-encoding"));
-    }
-    if has_other_than(header::EXPECT, "100-continue") {
-        return Err(refusal(StatusCode::EXPECTATION_FAILED, "expect"));
-    }
-    match CONDITIONS.into_iter().find(|name| headers.contains_key(*name)) {
-        Some(name) => Err(refusal(StatusCode::PRECONDITION_FAILED, name)),
-        None => Ok(()),
-    }
+    Ok(next.run(request).await)
 }

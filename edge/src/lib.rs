@@ -42,7 +42,8 @@ mod units;
 pub use address::ClientAddress;
 pub use body::{body_problem, read_body};
 pub use clock::Clock;
-pub use headers::refuse_unsupported_headers;
+#[doc(hidden)]
+pub use headers::{CONDITIONS, plain_changes, refuse_unsupported_headers};
 pub use logs::init_logs;
 pub use problem::Problem;
 pub use process::{bind, shutdown_on_signal};

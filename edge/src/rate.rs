@@ -13,10 +13,6 @@ use crate::{Clock, Problem, Redis, parse_duration, parse_size};
 /// A few MiB for each limiter.
 const MAX_KEYS: usize = 50_000;
 
-/// About 100 MiB of Redis for each limiter.
-#[cfg(feature = "cluster")]
-pub(crate) const MAX_SHARED_KEYS: usize = 1_000_000;
-
 /// An amount for each period, all of which may be spent at once. Written `600/1m` or `10MiB/s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {

@@ -10,7 +10,7 @@ use axum::{
     response::{AppendHeaders, IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use keystead_edge::{Problem, refuse_unsupported_headers};
+use keystead_edge::{Problem, plain_changes};
 use keystead_sdk::SecretText;
 
 use crate::{
@@ -45,13 +45,6 @@ async fn same_origin(State(gate): Shared, request: Request, next: Next) -> Respo
     }
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
     (headers, next.run(request).await).into_response()
-}
-
-async fn plain_changes(request: Request, next: Next) -> Result<Response, Problem> {
-    if !request.method().is_safe() {
-        refuse_unsupported_headers(request.headers())?;
-    }
-    Ok(next.run(request).await)
 }
 
 /// 204 with the headers for the app, or 401 with the address of the sign-in page.

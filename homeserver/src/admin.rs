@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 use crate::{
     config::LOOPBACK_ONLY,
     http::{
-        App, fields,
+        App,
         problem::{method_not_allowed, problem},
     },
 };
@@ -59,7 +59,7 @@ impl Listener {
 /// The operator's routes, with no check of who calls.
 pub(crate) fn router(app: &Arc<App>) -> Router {
     (api::routes().merge(pubky::routes()))
-        .route_layer(from_fn(fields::refuse_ignored))
+        .route_layer(from_fn(keystead_edge::plain_changes))
         .method_not_allowed_fallback(async || method_not_allowed())
         .fallback(async || problem(Error::NotFound("route")))
         .with_state(app.clone())

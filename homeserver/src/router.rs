@@ -8,13 +8,13 @@ use axum::{
 };
 
 use crate::{
-    http::{App, fields, problem::method_not_allowed},
+    http::{App, problem::method_not_allowed},
     native, pubky,
 };
 
 pub(crate) fn public(app: &Arc<App>) -> Router {
     (native::routes().merge(pubky::routes()))
-        .route_layer(from_fn(fields::refuse_ignored))
+        .route_layer(from_fn(keystead_edge::plain_changes))
         .route("/", native::home_page().layer(from_fn_with_state(app.clone(), pubky::or_site)))
         .route("/storage/{*address}", native::storage())
         .method_not_allowed_fallback(async || method_not_allowed())

@@ -51,7 +51,7 @@ async fn read(State(relay): Relay, Named(id): Named) -> Reply {
 }
 
 async fn acknowledge(State(relay): Relay, Named(id): Named, headers: HeaderMap) -> Reply {
-    refuse_unsupported_headers(&headers)?;
+    refuse_unsupported_headers(&headers, &[])?;
     relay.store.apply(&id, Change::Acknowledge).await?;
     Ok(done())
 }
@@ -67,7 +67,7 @@ async fn await_acknowledgement(State(relay): Relay, Named(id): Named) -> Reply {
 }
 
 async fn take(State(relay): Relay, Named(id): Named, headers: HeaderMap) -> Reply {
-    refuse_unsupported_headers(&headers)?;
+    refuse_unsupported_headers(&headers, &[])?;
     // They would keep the connection's whole read buffer for the length of the wait.
     drop(headers);
     Ok(deliver(relay.take(&id).await?))
@@ -108,13 +108,10 @@ impl<S: Send + Sync> FromRequestParts<S> for Named {
     }
 }
 
-async fn parse_post(relay: &Service, mut request: Request) -> Result<Change, Problem> {
-    let headers = request.headers_mut();
+async fn parse_post(relay: &Service, request: Request) -> Result<Change, Problem> {
+    let headers = request.headers();
     let write_once = headers.get_all(header::IF_NONE_MATCH).iter().any(|value| value == "*");
-    if write_once {
-        headers.remove(header::IF_NONE_MATCH);
-    }
-    refuse_unsupported_headers(headers)?;
+    refuse_unsupported_headers(headers, if write_once { &["if-none-match"] } else { &[] })?;
     let content_type = match headers.get(header::CONTENT_TYPE).filter(|value| !value.is_empty()) {
         None => HeaderValue::from_static("application/octet-stream"),
         // Copied: a clone would keep the connection's whole read buffer for the message's life.

@@ -57,12 +57,14 @@ impl Redis {
         price: Duration,
         slack: Duration,
     ) -> Result<(Duration, Duration), RedisError> {
+        /// About 100 MiB of Redis for each limiter.
+        const MAX_KEYS: usize = 1_000_000;
         static SPEND: std::sync::LazyLock<redis::Script> =
             std::sync::LazyLock::new(|| redis::Script::new(include_str!("spend.lua")));
         // The cap, of about 35 years, keeps sums exact in Lua's floating point.
         let micros = |time: Duration| time.as_nanos().div_ceil(1000).min(1 << 50) as u64;
         let mut call = SPEND.key(self.key(&format!("rate:{limiter}")));
-        call.arg(key).arg(micros(price)).arg(micros(slack)).arg(crate::rate::MAX_SHARED_KEYS);
+        call.arg(key).arg(micros(price)).arg(micros(slack)).arg(MAX_KEYS);
         let (debt, wait): (u64, u64) = self.run(&call).await?;
         Ok((Duration::from_micros(debt), Duration::from_micros(wait)))
     }

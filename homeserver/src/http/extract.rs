@@ -8,7 +8,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use keystead_edge::{Problem, read_body};
-use keystead_protocol::{MAX_MESSAGE_BYTES, ParseError, text};
+use keystead_protocol::{MAX_MESSAGE_BYTES, ParseError, api};
 use keystead_rules::{Error, Paging, Result};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -42,17 +42,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, _: &S) -> Reply<Self> {
-        let body = read_body(request.into_body(), MAX_MESSAGE_BYTES).await?;
-        serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body)).map(Self).map_err(
-            |fault| {
-                let reason: String = fault.to_string().chars().take(300).collect();
-                Error::malformed(format!(
-                    "the body is not what this route takes: {}",
-                    text::printable(&reason)
-                ))
-                .into()
-            },
-        )
+        Ok(Self(api::from_json(&read_body(request.into_body(), MAX_MESSAGE_BYTES).await?)?))
     }
 }
 

@@ -9,7 +9,6 @@ pub(crate) mod conditions;
 pub(crate) mod credential;
 pub(crate) mod download;
 pub(crate) mod extract;
-pub(crate) mod fields;
 pub(crate) mod follow;
 pub(crate) mod listing;
 pub(crate) mod locks;

@@ -8,12 +8,13 @@ use axum::{
     http::{HeaderValue, Method, StatusCode, header, request::Parts},
     response::IntoResponse,
 };
+use keystead_edge::{CONDITIONS, refuse_unsupported_headers};
 use keystead_protocol::{
     StoragePath,
     api::{Affected, TicketKind},
 };
 use keystead_rules::{
-    Result,
+    Error, Result,
     access::{Address, Credential, Writer},
     files, folders,
 };
@@ -22,7 +23,6 @@ use super::{
     app::App,
     conditions, credential, download,
     extract::{Json, Query},
-    fields::{self, CONDITIONS},
     listing, locks,
     meter::Meter,
     problem::{Reply, method_not_allowed},
@@ -65,7 +65,8 @@ async fn change(
 ) -> Reply {
     let writer = |honoured: &[&str]| -> Reply<Writer> {
         let writer = app.store.read(|tx| Writer::at(tx, credential, &address))?;
-        fields::require_understood(&parts.headers, honoured).map(|()| writer)
+        refuse_unsupported_headers(&parts.headers, honoured)?;
+        Ok(writer)
     };
     match parts.method.as_str() {
         "PUT" => {
@@ -73,7 +74,11 @@ async fn change(
             Upload { writer, address, conditions }.put(app, body, meter).await
         }
         "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("recursive")? => {
-            Ok(Json(delete_folder(app, writer(&[])?, address).await?).into_response())
+            let writer = writer(&["if-match"])?;
+            if parts.headers.contains_key(header::IF_MATCH) {
+                return Err(Error::malformed("a folder has no entity tag for If-Match to name").into());
+            }
+            Ok(Json(delete_folder(app, writer, address).await?).into_response())
         }
         "DELETE" => {
             let (Writer { credential, claim }, conditions) =

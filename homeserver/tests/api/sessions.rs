@@ -88,7 +88,7 @@ async fn no_altered_byte_of_a_token_is_accepted() {
             .map_or(approval.token.digest(), |token| token.digest());
         let body = json!({ "token": text::to_base64url(&altered), "proof": server.proof(&approval.client, Operation::Exchange, subject) });
         let outcome = server.post("/v1/sessions", body).send().await.outcome();
-        assert!(outcome == "malformed" || outcome == "bad_signature", "byte {place}: {outcome}");
+        assert!(outcome == "malformed", "unknown_version" || outcome == "bad_signature", "byte {place}: {outcome}");
     }
 }
 
@@ -208,4 +208,17 @@ async fn a_pubky_grant_from_before_the_account_does_not_follow_its_user_here() {
     server.sign_up(&root, None).expect(201).await;
     let proof = old.unwrap().prove(&client, server.key, server.now()).unwrap();
     server.post("/auth/grant/session", proof).refused(401, "grant_revoked").await;
+}
+
+#[tokio::test]
+async fn a_token_of_another_version_is_told_from_a_damaged_one() {
+    let server = Server::start().await;
+    let mut body = server.user().await.approve("/:rw").body();
+    let mut token = keystead_protocol::text::from_base64url(body["token"].as_str().unwrap()).unwrap();
+    let version = token.iter().position(|byte| *byte == 1).unwrap();
+    for (at, code) in [(version, "unknown_version"), (0, "malformed")] {
+        token[at] += 1;
+        body["token"] = keystead_protocol::text::to_base64url(&token).into();
+        server.post("/v1/sessions", &body).refused(400, code).await;
+    }
 }
