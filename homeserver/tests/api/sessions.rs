@@ -88,7 +88,10 @@ async fn no_altered_byte_of_a_token_is_accepted() {
             .map_or(approval.token.digest(), |token| token.digest());
         let body = json!({ "token": text::to_base64url(&altered), "proof": server.proof(&approval.client, Operation::Exchange, subject) });
         let outcome = server.post("/v1/sessions", body).send().await.outcome();
-        assert!(outcome == "malformed", "unknown_version" || outcome == "bad_signature", "byte {place}: {outcome}");
+        assert!(
+            ["malformed", "unknown_version", "bad_signature"].contains(&&*outcome),
+            "byte {place}: {outcome}"
+        );
     }
 }
 
