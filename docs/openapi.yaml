@@ -231,6 +231,7 @@ paths:
         - $ref: '#/components/parameters/ticket'
         - $ref: '#/components/parameters/If-Match'
         - $ref: '#/components/parameters/If-None-Match'
+        - $ref: '#/components/parameters/If-Unmodified-Since'
         - $ref: '#/components/parameters/Range'
       responses:
         '200':
@@ -242,7 +243,7 @@ paths:
         '304': { description: Not modified }
         default: { $ref: '#/components/responses/Problem' }
     head:
-      summary: A file's headers
+      summary: The headers of a file or a listing
       tags: [storage]
       security: [{}, { bearer: [] }]
       parameters:
@@ -258,6 +259,7 @@ paths:
       parameters:
         - $ref: '#/components/parameters/If-Match'
         - $ref: '#/components/parameters/If-None-Match'
+        - $ref: '#/components/parameters/If-Unmodified-Since'
       requestBody: { $ref: '#/components/requestBodies/Bytes' }
       responses:
         '201': { description: On disk }
@@ -269,6 +271,8 @@ paths:
       parameters:
         - $ref: '#/components/parameters/recursive'
         - $ref: '#/components/parameters/If-Match'
+        - $ref: '#/components/parameters/If-None-Match'
+        - $ref: '#/components/parameters/If-Unmodified-Since'
       responses:
         '200':
           description: The folder is gone
@@ -460,6 +464,7 @@ paths:
       tags: [relay]
       parameters:
         - $ref: '#/components/parameters/If-None-Match'
+        - $ref: '#/components/parameters/If-Unmodified-Since'
       requestBody: { $ref: '#/components/requestBodies/Bytes' }
       responses:
         '200': { description: Stored }
@@ -685,6 +690,7 @@ components:
     signup_token: { name: signup_token, in: query, schema: { type: string } }
     If-Match: { name: If-Match, in: header, schema: { type: string } }
     If-None-Match: { name: If-None-Match, in: header, schema: { type: string } }
+    If-Unmodified-Since: { name: If-Unmodified-Since, in: header, schema: { type: string } }
     Range: { name: Range, in: header, schema: { type: string } }
     pubky-host: { name: pubky-host, in: header, schema: { $ref: '#/components/schemas/Key' } }
   requestBodies:
@@ -714,6 +720,7 @@ components:
         detail: { type: string }
         server_time: { $ref: '#/components/schemas/Time' }
         needed: { type: string }
+        used: { type: boolean }
         limit: { type: integer, minimum: 0 }
     ServerInfo:
       type: object
