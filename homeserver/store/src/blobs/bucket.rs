@@ -24,7 +24,10 @@ use tokio::{
 };
 use url::Url;
 
-use super::place::{Chunks, Place};
+use super::{
+    place::{Chunks, Place},
+    silence::SilenceLimit,
+};
 
 /// A larger blob goes in parts of this size, or larger ones if it would need more than S3 allows.
 const PART_BYTES: u64 = 8 << 20;
@@ -32,6 +35,11 @@ const MAX_PARTS: u64 = 10_000;
 
 /// The memory for all parts that are on their way.
 const SENDING_BYTES: u32 = 128 << 20;
+
+/// How often a request is sent again, and until when: a retry bears the first try's signature, which S3
+/// accepts for 15 minutes.
+const RETRIES: usize = 3;
+const RETRY_WITHIN: Duration = Duration::from_secs(14 * 60);
 
 pub(super) struct Bucket {
     store: AmazonS3,
@@ -82,7 +90,11 @@ impl Bucket {
         };
         let outcome = send.await;
         if outcome.is_err() {
-            tokio::spawn(async move { upload.abort().await });
+            tokio::spawn(async move {
+                if let Err(fault) = upload.abort().await.map_err(failed) {
+                    tracing::warn!(%fault, "could not remove the parts of a failed upload");
+                }
+            });
         }
         outcome
     }
@@ -145,7 +157,11 @@ impl Place for Bucket {
     fn remove(&self, names: Vec<String>) -> BoxFuture<'_, io::Result<()>> {
         let paths: Vec<object_store::Result<Path>> = names.iter().map(|name| Ok(self.path(name))).collect();
         let outcomes = self.store.delete_stream(stream::iter(paths).boxed());
-        outcomes.fold(Ok(()), |all, one| ready(all.and(one.map(drop).map_err(failed)))).boxed()
+        let outcomes = outcomes.map(|outcome| match outcome {
+            Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(fault) => Err(failed(fault)),
+        });
+        outcomes.fold(Ok(()), |all, one| ready(all.and(one))).boxed()
     }
 
     fn list(&self, before: Option<SystemTime>) -> BoxStream<'static, io::Result<String>> {
@@ -192,14 +208,19 @@ fn configure(mut builder: AmazonS3Builder, url: &Url, timeout: Duration) -> Resu
             endpoint.context("its endpoint must be an http:// or https:// URL without credentials")?;
         builder = builder.with_allow_http(endpoint.scheme() == "http").with_config(Key::S3Endpoint, endpoint);
     }
-    let millis = format!("{}ms", timeout.as_millis());
     Ok(builder
         .with_bucket_name(url.host_str().filter(|name| !name.is_empty()).context("it names no bucket")?)
-        // A download lasts as long as its reader takes, so only silence has a limit.
+        // Every provider can delete one object, and only some can delete many at once.
+        .with_disable_bulk_delete(true)
+        // A transfer lasts as long as the link and its reader take, so only silence has a limit.
+        .with_http_connector(SilenceLimit(timeout))
         .with_config(Key::Client(ClientConfigKey::Timeout), "365days")
-        .with_config(Key::Client(ClientConfigKey::ReadTimeout), &millis)
-        .with_config(Key::Client(ClientConfigKey::ConnectTimeout), &millis)
-        .with_retry(RetryConfig { max_retries: 2, retry_timeout: timeout, ..RetryConfig::default() }))
+        .with_config(Key::Client(ClientConfigKey::ConnectTimeout), "365days")
+        .with_retry(RetryConfig {
+            max_retries: RETRIES,
+            retry_timeout: RETRY_WITHIN,
+            ..RetryConfig::default()
+        }))
 }
 
 /// The client's message already holds its causes.

@@ -6,6 +6,8 @@ mod folder;
 mod place;
 #[cfg(feature = "cluster")]
 mod shared;
+#[cfg(feature = "cluster")]
+mod silence;
 mod staging;
 
 #[cfg(feature = "embedded")]
