@@ -116,7 +116,7 @@ pub fn purge(tx: &mut Tx<'_>, user: &PublicKey) -> Result<bool> {
         return Ok(true);
     }
     let mut rows: Vec<(Table, Vec<u8>, Vec<u8>)> = Vec::new();
-    for table in [Table::Files, Table::Events, Table::Activity, Table::Members, Table::Locks] {
+    for table in [Table::Files, Table::Events, Table::Activity, Table::Members, Table::Locks, Table::Pkarr] {
         tx.scan(table, &Span::prefix(user.as_bytes()), PURGE_STEP, |key, value| {
             rows.push((table, key.to_vec(), value.to_vec()));
             Ok(true)

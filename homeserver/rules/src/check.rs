@@ -10,6 +10,7 @@ use crate::{
     error::Result,
     events,
     operator::walk_all,
+    pubky,
     records::{
         Account, ActivityRecord, BlobRecord, Body, Copies, Counter, Device, EventRecord, FeedRecord,
         FileRecord, GrantRecord, Invite, Lock, Member, Purge, Record, Revocation, Session, Tally,
@@ -140,6 +141,12 @@ impl Checker<'_, '_> {
             Table::Copies => self.body_balance -= weight(key) * Wrapping(Copies::decode(value)?.0.into()),
             Table::Events => self.event(key, EventRecord::decode(value)?)?,
             Table::Feed => self.feed_balance -= 1,
+            Table::Pkarr => {
+                self.owner(key)?;
+                let user = leading_key(key)?;
+                let is_signed = pubky::verified(key, value).is_some();
+                self.report.require(is_signed, || format!("the pkarr record of {user} is damaged"));
+            }
         }
         Ok(())
     }

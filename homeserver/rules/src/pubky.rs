@@ -5,7 +5,8 @@ use keystead_protocol::{
     api::{ActivityKind, Event},
     pubky::Logout,
 };
-use keystead_store::{Head, Span};
+use keystead_store::{Head, Span, Table};
+use pkarr::SignedPacket;
 
 use crate::{
     access::Credential,
@@ -14,7 +15,7 @@ use crate::{
     grants,
     invites::InviteCode,
     nonces,
-    records::{Account, Invite, Revocation},
+    records::{Account, Counter, Invite, PkarrRecord, Record, Revocation},
     sessions,
     tx::{Tx, key, leading_key},
 };
@@ -57,4 +58,63 @@ pub fn public_events(tx: &Tx<'_>, head: Head, after: u64, limit: usize) -> Resul
 pub fn users(tx: &Tx<'_>, after: Option<&PublicKey>, limit: usize) -> Result<Vec<PublicKey>> {
     let span = Span::prefix(&[]).after(after.map(|user| user.as_bytes().to_vec()));
     tx.rows::<Account>(&span, limit)?.iter().map(|(key, _)| leading_key(key)).collect()
+}
+
+/// The stored pkarr record of `user`. A damaged one counts as none, so that the next one replaces it.
+pub fn record(tx: &Tx<'_>, user: &PublicKey) -> Result<Option<SignedPacket>> {
+    if !tx.has::<Account>(user.as_bytes())? {
+        return Err(Error::UnknownAccount);
+    }
+    Ok(tx.store.get(Table::Pkarr, user.as_bytes())?.and_then(|row| verified(user.as_bytes(), &row)))
+}
+
+/// Stores `packet` if it is newer than its signer's stored record. Returns the newer of the two.
+pub fn keep_record(tx: &mut Tx<'_>, packet: &SignedPacket) -> Result<SignedPacket> {
+    let user = PublicKey::from_bytes(packet.public_key().to_bytes());
+    if let Some(stored) = record(tx, &user)?.filter(|stored| !packet.more_recent_than(stored)) {
+        return Ok(stored);
+    }
+    tx.put(user.as_bytes(), &PkarrRecord(packet.to_relay_payload().into()))?;
+    Ok(packet.clone())
+}
+
+/// The packet in a row of [`Table::Pkarr`], if the row's key has signed it.
+pub(crate) fn verified(key: &[u8], row: &[u8]) -> Option<SignedPacket> {
+    SignedPacket::from_relay_payload(&key.try_into().ok()?, &PkarrRecord::decode(row).ok()?.0.into()).ok()
+}
+
+/// A key just before the user that an unfinished round of republishing has reached.
+pub fn round_place(tx: &Tx<'_>) -> Result<Option<PublicKey>> {
+    let place = tx.get::<Counter>(Counter::REPUBLISHED_TO)?;
+    place.map(|Counter(start)| leading_key(&[&start.to_be_bytes()[..], &[0; 24]].concat())).transpose()
+}
+
+/// Sets what [`round_place`] returns.
+pub fn set_round_place(tx: &mut Tx<'_>, user: Option<&PublicKey>) -> Result<()> {
+    match user.and_then(|user| user.as_bytes().first_chunk()) {
+        Some(start) => tx.put(Counter::REPUBLISHED_TO, &Counter(u64::from_be_bytes(*start))),
+        None => tx.delete::<Counter>(Counter::REPUBLISHED_TO),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pkarr::Keypair;
+
+    use super::*;
+
+    #[test]
+    fn a_stored_record_counts_only_whole_and_under_its_signers_key() {
+        let [signer, other] = [1, 2].map(|byte| Keypair::from_secret_key(&[byte; 32]));
+        let packet = SignedPacket::builder().sign(&signer).unwrap();
+        let row = postcard::to_stdvec(&PkarrRecord(packet.to_relay_payload().into())).unwrap();
+        let key = signer.public_key().to_bytes();
+        assert!(verified(&key, &row).unwrap().is_same_as(&packet));
+        assert!(verified(other.public_key().as_bytes(), &row).is_none());
+        for index in 0..row.len() {
+            let mut damaged = row.clone();
+            damaged[index] ^= 1;
+            assert!(verified(&key, &damaged).is_none() && verified(&key, &row[..index]).is_none());
+        }
+    }
 }

@@ -55,6 +55,7 @@ stored_in! {
     Lock => Locks + 1,
     EventRecord => Events,
     FeedRecord => Feed,
+    PkarrRecord => Pkarr,
 }
 
 /// A server-wide number, by name.
@@ -66,6 +67,8 @@ impl Counter {
     pub const BLOBS_HELD_UNTIL: &[u8] = b"blobs held until";
     /// Present once the first start has handed out its invite.
     pub const WELCOMED: &[u8] = b"welcomed";
+    /// While a long round of republishing runs, the first eight bytes of the key that it has reached.
+    pub const REPUBLISHED_TO: &[u8] = b"republished to";
     /// Present from a restore's first commit to its last.
     pub const RESTORING: &[u8] = b"restoring";
 }
@@ -324,3 +327,8 @@ pub struct EventRecord {
 /// By one byte (1 for a public path, else 0) and cursor: whose log holds that event.
 #[derive(Serialize, Deserialize)]
 pub struct FeedRecord(pub PublicKey);
+
+/// By user: the newest pkarr packet that was seen, whichever server it names, as a relay's payload. One that
+/// verifies has at most 1072 bytes.
+#[derive(Serialize, Deserialize)]
+pub struct PkarrRecord(pub Vec<u8>);

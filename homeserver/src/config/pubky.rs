@@ -27,6 +27,11 @@ pub struct PubkySettings {
     #[arg(value_parser = parse_duration)]
     pub republish_interval: Duration,
 
+    /// Time for which a silent pkarr relay, which may know that a user has moved, delays putting lost records back.
+    #[arg(long, env = "KEYSTEAD_DISCOVERY_PATIENCE", value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = parse_duration)]
+    pub discovery_patience: Duration,
+
     /// Time that a cookie session lasts.
     #[arg(long, env = "KEYSTEAD_COOKIE_LIFE", value_name = "TIME", default_value = "90d")]
     #[arg(value_parser = parse_duration)]

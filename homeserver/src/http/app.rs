@@ -5,9 +5,13 @@ use std::sync::Arc;
 use keystead_edge::{CancellationToken, Redis};
 use keystead_protocol::{PublicKey, SecretKey, ServerUrl};
 use keystead_rules::Store;
+use tokio::sync::broadcast;
 
 use super::{slots::Slots, throttle::Throttle, ticket::TicketKey};
 use crate::config::Config;
+
+/// How many sign-ups wait for a listener that is behind. Past it, the oldest are dropped.
+const SIGN_UPS_KEPT: usize = 1024;
 
 pub(crate) type State = axum::extract::State<Arc<App>>;
 
@@ -24,6 +28,8 @@ pub(crate) struct App {
     pub(super) growth: Slots,
     /// Downloads of files that have been replaced since, with the disk that they keep.
     pub(super) stale_downloads: Slots,
+    /// The keys of accounts that this node has just opened.
+    pub(crate) sign_ups: broadcast::Sender<PublicKey>,
     pub(crate) shutdown: CancellationToken,
 }
 
@@ -37,6 +43,7 @@ impl App {
             uploads: Slots::new("uploads", usize::MAX),
             growth: Slots::new("uploads", usize::MAX),
             stale_downloads: Slots::new("downloads", usize::MAX),
+            sign_ups: broadcast::Sender::new(SIGN_UPS_KEPT),
             shutdown: CancellationToken::new(),
             config,
             store,

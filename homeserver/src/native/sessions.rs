@@ -37,6 +37,7 @@ pub(super) async fn sign_up(
     app.store
         .write(Claim::on(user), move |tx| accounts::sign_up(tx, &user, &nonce, policy, invite.as_ref()))
         .await?;
+    app.sign_ups.send(user).ok();
     Ok(StatusCode::CREATED)
 }
 

@@ -1,27 +1,34 @@
 //! Publishing this homeserver's pkarr record, and keeping its users' records alive.
 
+mod pace;
+mod source;
+mod users;
+
 use std::{
     net::{Ipv4Addr, SocketAddr},
     sync::Arc,
-    time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
-use futures_util::{StreamExt, stream};
-use keystead_protocol::{PublicKey, ServerUrl};
-use keystead_rules::pubky;
+use futures_util::future::join_all;
+use keystead_protocol::ServerUrl;
+use parking_lot::Mutex;
 use pkarr::{
-    Client, Keypair, ResolvePolicy, SignedPacket, SignedPacketBuilder,
+    Keypair, SignedPacket, SignedPacketBuilder,
     dns::{
         Name,
-        rdata::{RData, SVCB, SVCParam},
+        rdata::{SVCB, SVCParam},
     },
-    errors::ResolveError,
 };
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::TaskTracker;
 use url::Host;
 
+use self::{
+    pace::{FIRST_PAUSE, LONGEST_PAUSE, Wait},
+    source::{REQUEST_TIMEOUT, Source},
+    users::Republisher,
+};
 use crate::{config::Discovery, http::App};
 
 const TTL_SECS: u32 = 3600;
@@ -29,111 +36,76 @@ const TTL_SECS: u32 = 3600;
 /// Pubky's SVCB key for a port that speaks plain HTTP.
 const HTTP_PORT: u16 = 65280;
 
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-
-/// How many look-ups run at once, and how many keys are held in memory for them.
-const USERS_AT_ONCE: usize = 8;
-const USERS_PER_READ: usize = 256;
-
 pub(super) struct Publisher {
     app: Arc<App>,
-    client: Client,
+    sources: Vec<Arc<Source>>,
     records: SignedPacketBuilder,
+    signed: Mutex<Option<(SignedPacket, Instant)>>,
 }
 
 impl Publisher {
     /// `None` if discovery is off.
     pub(super) fn new(app: &Arc<App>, url: &ServerUrl, tls: SocketAddr) -> Result<Option<Self>> {
-        let (settings, mut client) = (&app.config.pubky, Client::builder());
-        match &settings.discovery {
-            Discovery::Off => return Ok(None),
-            Discovery::Public => &mut client,
-            Discovery::Relays(relays) => client
-                .no_default_network()
-                .relays(&relays.iter().map(ServerUrl::as_str).collect::<Vec<&str>>())?,
-        };
+        let settings = &app.config.pubky;
+        if settings.discovery == Discovery::Off {
+            return Ok(None);
+        }
         let direct = settings.pubky_public_address.unwrap_or(tls);
         let records = own_records(url, direct, settings.discovery == Discovery::Public)?;
-        Ok(Some(Self {
-            app: app.clone(),
-            client: client.build().context("cannot start discovery")?,
-            records,
-        }))
+        let sources = Source::all(&settings.discovery).context("cannot start discovery")?;
+        let sources = sources.into_iter().map(Arc::new).collect();
+        Ok(Some(Self { app: app.clone(), sources, records, signed: Mutex::default() }))
     }
 
     /// Makes the first attempt before it returns, so that a client started next finds the record.
     pub(super) async fn start(self, tasks: &TaskTracker) {
-        let is_published = self.publish_own().await;
+        let sign_ups = self.app.sign_ups.subscribe();
+        let first = |source| timeout(REQUEST_TIMEOUT, self.publish_own(source, Wait::Briefly));
+        let outcomes = join_all(self.sources.iter().map(Arc::as_ref).map(first)).await;
         tasks.spawn(async move {
-            let work = async { tokio::join!(self.keep_own(is_published), self.keep_users()) };
-            self.app.shutdown.run_until_cancelled(work).await;
+            let users = Republisher::new(self.app.clone(), &self.sources);
+            let own = self.sources.iter().zip(outcomes);
+            let own = join_all(own.map(|(source, outcome)| self.keep_own(source, outcome == Ok(true))));
+            self.app.shutdown.run_until_cancelled(async { tokio::join!(own, users.run(sign_ups)) }).await;
         });
     }
 
-    async fn keep_own(&self, mut is_published: bool) {
-        let (interval, mut retry) = (self.app.config.pubky.republish_interval, FIRST_RETRY);
+    async fn keep_own(&self, source: &Source, mut is_published: bool) {
+        let (interval, mut pause) = (self.app.config.pubky.republish_interval, FIRST_PAUSE);
         loop {
-            retry = if is_published { FIRST_RETRY } else { retry.saturating_mul(2) };
-            sleep(if is_published { interval } else { retry.min(interval) }).await;
-            is_published = self.publish_own().await;
+            sleep(if is_published { interval } else { pause.min(interval) }).await;
+            pause = if is_published { FIRST_PAUSE } else { LONGEST_PAUSE.min(pause * 2) };
+            is_published = self.publish_own(source, Wait::Fully).await;
         }
     }
 
-    async fn publish_own(&self) -> bool {
-        let published = async {
-            let packet =
-                self.records.clone().sign(&Keypair::from_secret_key(self.app.key.seed().expose()))?;
-            anyhow::Ok(self.client.publish(&packet).await?)
-        };
-        published
-            .await
-            .inspect_err(|fault| tracing::warn!(%fault, "could not publish the server's record"))
-            .is_ok()
-    }
-
-    async fn keep_users(&self) {
-        loop {
-            match self.republish_users().await {
-                Ok(0) => {}
-                Ok(failed) => tracing::warn!(failed, "could not republish some users' records"),
-                Err(fault) => tracing::error!(%fault, "could not read the users to republish"),
+    async fn publish_own(&self, source: &Source, wait: Wait) -> bool {
+        let fault = match async { source.publish(&self.own_packet()?, wait).await }.await {
+            Ok(true) => return true,
+            Ok(false) => {
+                *self.signed.lock() = None;
+                "it holds a newer one, from another node or from before the clock was set back".to_owned()
             }
-            sleep(self.app.config.pubky.republish_interval).await;
-        }
-    }
-
-    /// Returns for how many users it failed.
-    async fn republish_users(&self) -> Result<usize> {
-        let (mut after, mut failed) = (None, 0);
-        loop {
-            let users = self.app.store.read(|tx| pubky::users(tx, after.as_ref(), USERS_PER_READ))?;
-            let Some(last) = users.last() else { return Ok(failed) };
-            after = Some(*last);
-            let outcomes =
-                stream::iter(users).map(|user| self.republish(user)).buffer_unordered(USERS_AT_ONCE);
-            failed += outcomes.filter(|outcome| std::future::ready(outcome.is_err())).count().await;
-        }
-    }
-
-    /// Only the user can sign a record, so this puts back the latest one known, if it still points here.
-    async fn republish(&self, user: PublicKey) -> Result<()> {
-        let user = pkarr::PublicKey::try_from(user.as_bytes())?;
-        // The first look-up refreshes the cache; the second also finds what the network has forgotten.
-        self.client.resolve(&user, ResolvePolicy::NetworkOnly).await.ok();
-        let packet = match self.client.resolve(&user, ResolvePolicy::CacheOnly).await {
-            Err(ResolveError::NotFound) => return Ok(()),
-            found => found?,
+            Err(fault) => format!("{fault:#}"),
         };
-        let here = self.app.public_key.to_string();
-        let points_here = packet.resource_records("_pubky").any(|record| match &record.rdata {
-            RData::HTTPS(https) => https.0.target.to_string() == here,
-            RData::SVCB(svcb) => svcb.target.to_string() == here,
-            _ => false,
-        });
-        if points_here {
-            self.client.publish(&packet).await?;
+        tracing::warn!(%source, fault, "could not publish the server's record");
+        false
+    }
+
+    /// The sources share one signature. They all lead to one DHT, which would refuse the older of two.
+    fn own_packet(&self) -> Result<SignedPacket> {
+        let mut signed = self.signed.lock();
+        match &*signed {
+            Some((packet, at)) if at.elapsed() < self.app.config.pubky.republish_interval / 2 => {
+                Ok(packet.clone())
+            }
+            _ => {
+                let packet =
+                    self.records.clone().sign(&Keypair::from_secret_key(self.app.key.seed().expose()))?;
+                *signed = Some((packet.clone(), Instant::now()));
+                Ok(packet)
+            }
         }
-        Ok(())
     }
 }
 
@@ -183,6 +155,8 @@ fn own_records(url: &ServerUrl, mut direct: SocketAddr, is_public: bool) -> Resu
 
 #[cfg(test)]
 mod tests {
+    use pkarr::dns::rdata::RData;
+
     use super::*;
 
     fn published(url: &str, direct: &str, is_public: bool) -> Option<String> {

@@ -34,7 +34,9 @@ pub(super) async fn with_token(
     let (user, policy, code) = (grant.owner, app.config.signup, code(&app, &uri)?);
     let opened =
         cookies::open(&app, &headers, grant, move |tx| accounts::open(tx, &user, policy, code.as_ref()));
-    opened.await.map_err(|fault| refuse(fault, cookies::refuse))
+    let reply = opened.await.map_err(|fault| refuse(fault, cookies::refuse))?;
+    app.sign_ups.send(user).ok();
+    Ok(reply)
 }
 
 pub(super) async fn with_grant(
@@ -49,7 +51,9 @@ pub(super) async fn with_grant(
     let opened = app
         .store
         .write(Claim::on(user), move |tx| accounts::sign_up(tx, &user, &nonce, policy, code.as_ref()));
-    opened.await.map(|()| StatusCode::NO_CONTENT).map_err(|fault| refuse(fault, Refusal::from))
+    opened.await.map_err(|fault| refuse(fault, Refusal::from))?;
+    app.sign_ups.send(user).ok();
+    Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn code_status(

@@ -53,6 +53,7 @@ tables! {
     Locks = "locks",
     Events = "events",
     Feed = "feed",
+    Pkarr = "pkarr",
 }
 
 impl Table {

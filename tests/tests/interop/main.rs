@@ -7,6 +7,7 @@ mod discovery;
 mod grants;
 mod mixed;
 mod network;
+mod republishing;
 mod storage;
 mod their_client;
 mod websites;
