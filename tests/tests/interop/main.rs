@@ -8,6 +8,7 @@ mod expectations;
 mod grants;
 mod mixed;
 mod network;
+mod republishing;
 mod storage;
 mod their_client;
 mod websites;
