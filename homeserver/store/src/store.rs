@@ -109,10 +109,11 @@ impl Store {
         self.shared.tables.compact()
     }
 
-    /// Commits what is queued and closes the back end. Later calls fail.
+    /// Commits what is queued, removes the bodies that were deleted, and closes the back end. Later calls fail.
     pub async fn close(&self) {
         self.shared.queue.close();
         self.stopped.closed().await;
+        self.shared.blobs.finish_removals().await;
     }
 }
 

@@ -78,3 +78,14 @@ async fn a_command_takes_effect_on_running_nodes() {
     stream.expect_cut_off().await;
     assert_eq!(run(&["health", "--data-dir", "run"]).ok(), "ok\n");
 }
+
+#[tokio::test]
+async fn a_takedown_has_removed_the_body_from_the_bucket_when_the_command_ends() {
+    let cluster = Cluster::new().with_s3().await;
+    let [node] = cluster.nodes(&[]);
+    let user = node.user().await;
+    user.app("/:rw").await.put(&user.at("/pub/a"), noise(LARGE)).expect(201).await;
+    Process::spawn(&mut cluster.command(&["takedown", &format!("pubky://{}/pub/a", user.key)])).wait().ok();
+    let left = cluster.objects().await;
+    assert!(left.iter().all(|name| name.ends_with("/FORMAT")), "{left:?}");
+}

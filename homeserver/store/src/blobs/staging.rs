@@ -21,6 +21,7 @@ use tokio::{
     runtime::Handle,
     task::{JoinHandle, spawn_blocking},
 };
+use tokio_util::task::TaskTracker;
 
 use super::place::{CHUNK_BYTES, Chunks, Place, joined};
 use crate::tables::{Result, StoreError};
@@ -57,6 +58,7 @@ struct Inner {
     /// Blobs that no entry names yet, and that the sweep must leave alone.
     staged: Mutex<HashSet<BlobId>>,
     swept_at: Mutex<Option<SystemTime>>,
+    removals: TaskTracker,
     runtime: Handle,
 }
 
@@ -72,8 +74,8 @@ impl Blobs {
     }
 
     fn at(place: Box<dyn Place>, is_shared: bool) -> Self {
-        let (staged, swept_at) = Default::default();
-        Self(Arc::new(Inner { place, is_shared, staged, swept_at, runtime: Handle::current() }))
+        let (staged, swept_at, removals) = Default::default();
+        Self(Arc::new(Inner { place, is_shared, staged, swept_at, removals, runtime: Handle::current() }))
     }
 
     /// Starts a new blob.
@@ -100,11 +102,17 @@ impl Blobs {
     /// Removes blobs in the background. One that is missed is an orphan, which the sweep finds.
     pub(crate) fn remove_soon(&self, ids: Vec<BlobId>) {
         let blobs = self.clone();
-        self.0.runtime.spawn(async move {
+        self.0.runtime.spawn(self.0.removals.track_future(async move {
             if let Err(fault) = blobs.remove(ids).await {
                 tracing::error!(%fault, "could not remove a deleted file's content; the sweep will try again");
             }
-        });
+        }));
+    }
+
+    /// Waits for those removals, which the end of the process would cut off.
+    pub(crate) async fn finish_removals(&self) {
+        self.0.removals.close();
+        self.0.removals.wait().await;
     }
 
     async fn remove(&self, ids: Vec<BlobId>) -> Result<()> {
