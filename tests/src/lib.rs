@@ -8,6 +8,7 @@ mod binaries;
 mod cluster;
 #[path = "../../homeserver/tests/api/database.rs"]
 mod database;
+mod folders;
 mod nginx;
 mod process;
 mod proxy;
@@ -17,10 +18,11 @@ pub use authenticator::{Authenticator, PASSPHRASE};
 pub use binaries::{binary, build_only_servers, command};
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
+pub use folders::{copy_files, files, fixture};
 pub use nginx::{Nginx, system_tool};
 pub use process::{Finished, PATIENCE, Process};
 pub use proxy::{Fault, Proxy};
-pub use servers::{Server, database_dump, homeserver_config};
+pub use servers::{Server, database_dump, homeserver_command, homeserver_config, on_postgres, sql};
 
 /// Compiles the examples in the SDK's guide.
 #[cfg(doctest)]

@@ -119,28 +119,45 @@ pub fn homeserver_config(data: &Path) -> Config {
     config
 }
 
+/// Whether homeservers keep their rows in PostgreSQL, and only their key and blobs in their folder.
+pub fn on_postgres() -> bool {
+    std::env::var_os("KEYSTEAD_TEST_DATABASE_URL").is_some()
+}
+
 /// If the homeserver that was given the folder `data` runs on PostgreSQL, all the bytes of its rows.
 pub fn database_dump(data: &Path) -> Option<String> {
+    sql(data, "SELECT encode(key || value, 'escape') FROM keystead_rows")
+}
+
+/// Runs `statement` on the tables of that homeserver, if it runs on PostgreSQL.
+pub fn sql(data: &Path, statement: &str) -> Option<String> {
     let [(_, url), ..] = database::cluster_flags(data)?;
-    let query = "SELECT encode(key || value, 'escape') FROM keystead_rows";
-    Some(Process::spawn(Command::new("psql").args([url.as_str(), "-XAtc", query])).wait().ok())
+    Some(Process::spawn(Command::new("psql").args([url.as_str(), "-XAtc", statement])).wait().ok())
+}
+
+/// `keystead-homeserver` with `arguments`, on the folder `data` and the back end under test.
+pub fn homeserver_command(data: &Path, arguments: &[&str]) -> Command {
+    let mut command = command(HOMESERVER);
+    command.args(arguments).arg("--data-dir").arg(data);
+    command.args(
+        database::cluster_flags(data).iter().flatten().flat_map(|(flag, value)| [flag, value.as_str()]),
+    );
+    command
 }
 
 /// The one place where a test server's settings are made. Defaults are variables, so that flags win.
 fn server_command(program: &str, data: &Path, address: &str, flags: &[String]) -> Command {
-    let mut command = command(program);
-    command.arg("--data-dir").arg(data).args(["--listen", address]).args(flags);
-    command.env("KEYSTEAD_RATE_LIMITS", "off");
-    if program == HOMESERVER && !flags.iter().any(|flag| flag.starts_with("--signup")) {
+    let mut command = if program == HOMESERVER { homeserver_command(data, &[]) } else { command(program) };
+    command.args(["--listen", address]).args(flags).env("KEYSTEAD_RATE_LIMITS", "off");
+    if program == RELAY {
+        command.arg("--data-dir").arg(data);
+        return command;
+    }
+    if !flags.iter().any(|flag| flag.starts_with("--signup")) {
         command.args(["--signup", "open"]);
     }
-    if program == HOMESERVER
-        && let Some(cluster) = database::cluster_flags(data)
-    {
-        command.args(cluster.iter().flat_map(|(flag, value)| [flag, value.as_str()]));
-        if let Ok(redis) = std::env::var("KEYSTEAD_TEST_REDIS_URL") {
-            command.args(["--redis-url", &format!("{redis}?prefix={}", data.display())]);
-        }
+    if let Some(redis) = std::env::var("KEYSTEAD_TEST_REDIS_URL").ok().filter(|_| on_postgres()) {
+        command.args(["--redis-url", &format!("{redis}?prefix={}", data.display())]);
     }
     command
 }

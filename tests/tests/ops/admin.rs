@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use keystead_tests::{Finished, Server};
+use keystead_tests::{Finished, Server, on_postgres};
 use serde_json::{Value, json};
 
 use crate::{
     person::{Person, outcome},
-    support::{body, files, holds, large, name, resident, run, run_json, status, until},
+    support::{blobs, body, holds, large, name, resident, run, run_json, status, stored, until},
 };
 
 /// A server that is either left running, or killed for each command and started again.
@@ -70,8 +70,7 @@ async fn invites_have_uses_a_life_and_a_quota_and_can_be_revoked() {
         uses.sort();
         assert_eq!(uses, [Some(0), Some(1)]);
         assert!(site.run(&["invite", "list"]).await.ok().contains("  used  "));
-        let stored = fs::read(site.server.data_dir().join("homeserver.redb")).unwrap();
-        assert!(!holds(&stored, twice.trim()), "an invite is stored in the clear");
+        assert!(!holds(&stored(site.server.data_dir()), twice.trim()), "an invite is stored in the clear");
     }
 }
 
@@ -128,8 +127,7 @@ async fn users_can_be_listed_limited_signed_out_and_deleted() {
         site.resume(&mut [&mut ada, &mut bystander]);
         assert_eq!(outcome(ada.file("GET", "/pub/small")).await, "not_found");
         assert_eq!(body(bystander.file("GET", "/priv/large")).await, large());
-        let blobs = site.server.data_dir().join("blobs");
-        until("the deleted user's blob is gone", async || files(&blobs).len() == 1).await;
+        until("the deleted user's blob is gone", async || blobs(site.server.data_dir()).len() == 1).await;
     }
 }
 
@@ -137,7 +135,7 @@ async fn users_can_be_listed_limited_signed_out_and_deleted() {
 async fn a_takedown_deletes_one_file_and_compact_erases_it_from_the_disk() {
     for mut site in Site::both(&[]) {
         let mut ada = resident(&site.server.url()).await;
-        let (user, database) = (name(&ada), site.server.data_dir().join("homeserver.redb"));
+        let user = name(&ada);
         body(ada.file("PUT", "/pub/a%20b%E2%80%AE%2541").body("unlawful words")).await;
         for step in ["PUT", "DELETE"] {
             for number in 0..60 {
@@ -151,10 +149,11 @@ async fn a_takedown_deletes_one_file_and_compact_erases_it_from_the_disk() {
             assert!(site.run(&["takedown", &format!("pubky://{user}{file}")]).await.failed().contains(fault));
         }
 
-        let before = fs::metadata(&database).unwrap().len();
+        let before = stored(site.server.data_dir()).len();
         site.run(&["compact"]).await.ok();
-        let after = fs::read(&database).unwrap();
-        assert!((after.len() as u64) < before / 2, "{} of {before} bytes are left", after.len());
+        let after = stored(site.server.data_dir());
+        // PostgreSQL sees to its own free space.
+        assert!(on_postgres() || after.len() < before / 2, "{} of {before} bytes are left", after.len());
         assert!(holds(&after, "a small file") && !holds(&after, "unlawful words"));
 
         site.resume(&mut [&mut ada]);
@@ -171,6 +170,9 @@ async fn a_takedown_deletes_one_file_and_compact_erases_it_from_the_disk() {
 
 #[tokio::test]
 async fn only_making_an_invite_creates_a_folder() {
+    if on_postgres() {
+        return;
+    }
     let place = tempfile::tempdir().unwrap();
     let (folder, backup) = (place.path().join("typo"), place.path().join("backup"));
     for command in [&["usage"][..], &["user", "list"], &["invite", "list"], &["check"], &["compact"]] {
@@ -192,8 +194,9 @@ async fn a_later_start_says_how_to_make_an_invite() {
     server.process().line_with("--invite");
     server.restart();
     let advice = server.process().line_with("invite create");
-    assert_eq!(
-        advice.trim(),
-        format!("keystead-homeserver invite create --data-dir {}", server.data_dir().display())
-    );
+    let place = match on_postgres() {
+        true => "# with this node's --database-url, --blob-url and --key-file".to_owned(),
+        false => format!("--data-dir {}", server.data_dir().display()),
+    };
+    assert_eq!(advice.trim(), format!("keystead-homeserver invite create {place}"));
 }

@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use keystead_tests::Server;
+use keystead_tests::{Server, database_dump, files, on_postgres, sql};
 
 use crate::{
     load::Load,
     person::{Person, outcome},
     support::{
-        Admin, body, files, fingerprint, large, mode, name, resident, rows_in, run, run_json, serve, text,
+        Admin, blobs, body, fingerprint, large, mode, name, resident, rows_in, run, run_json, serve, text,
     },
 };
 
@@ -125,11 +125,13 @@ async fn restore_is_all_or_nothing_and_overwrites_nothing() {
     run(server.data_dir(), &["backup", text(&backup)]).await.ok();
     let restore = ["restore", text(&backup)];
 
-    assert!(run(server.data_dir(), &restore).await.failed().contains("in use"));
+    let refusal = run(server.data_dir(), &restore).await.failed();
+    assert!(refusal.contains(if on_postgres() { "is not empty" } else { "in use" }), "{refusal}");
     server.kill();
-    let before = fingerprint(server.data_dir());
+    let state = || (fingerprint(server.data_dir()), database_dump(server.data_dir()));
+    let before = state();
     assert!(run(server.data_dir(), &restore).await.failed().contains("is not empty"));
-    assert_eq!(fingerprint(server.data_dir()), before);
+    assert_eq!(state(), before);
 
     let good = fs::read(&backup).unwrap();
     let flipped = |at: usize| [&good[..at], &[good[at] ^ 1], &good[at + 1..]].concat();
@@ -147,8 +149,17 @@ async fn restore_is_all_or_nothing_and_overwrites_nothing() {
 
     // What a restore leaves when it is killed: no server takes it, and another restore does.
     run(&folder, &restore).await.ok();
-    fs::write(folder.join("FORMAT"), "keystead-data restoring\n").unwrap();
-    assert!(run(&folder, &["--listen", "127.0.0.1:0"]).await.failed().contains("run the restore again"));
+    let serve = async || run(&folder, &["--listen", "127.0.0.1:0"]).await.failed();
+    if sql(&folder, "INSERT INTO keystead_rows VALUES ('counters/restoring', '\\x01')").is_some() {
+        assert!(serve().await.contains("empty it and restore again"));
+        sql(
+            &folder,
+            "DROP TABLE keystead_rows, keystead_server, keystead_migrations; DROP SEQUENCE keystead_cursors",
+        );
+    } else {
+        fs::write(folder.join("FORMAT"), "keystead-data restoring\n").unwrap();
+        assert!(serve().await.contains("run the restore again"));
+    }
     run(&folder, &restore).await.ok();
     assert_eq!(run_json(&folder, &["usage"]).await["files"], 2);
 }
@@ -158,7 +169,7 @@ async fn a_damaged_blob_is_named_by_check_and_never_ends_up_in_a_backup() {
     let (server, place) = (Server::homeserver(), tempfile::tempdir().unwrap());
     let (folder, backup) = (server.data_dir(), place.path().join("backup"));
     let file = format!("pubky://{}/priv/large", name(&resident(&server.url()).await));
-    let blob = files(&folder.join("blobs")).remove(0);
+    let blob = blobs(folder).remove(0);
     for damaged in [Some(large().replacen('l', "L", 1)), Some("short".to_owned()), None] {
         damaged.map_or_else(|| fs::remove_file(&blob), |content| fs::write(&blob, content)).unwrap();
         assert!(run(folder, &["check"]).await.failed().contains(&format!("{file}: its content is missing")));

@@ -1,13 +1,13 @@
 //! `kill -9`, the order of syncs, and a disk that takes no more.
 
-use std::{fs, process::Command};
+use std::{fs, process::Command, time::UNIX_EPOCH};
 
-use keystead_tests::{Process, Server, binary, system_tool};
+use keystead_tests::{Process, Server, binary, on_postgres, system_tool};
 
 use crate::{
     load::{Dice, Load},
     person::{Person, attempt, outcome},
-    support::{Admin, HOMESERVER, body, files, large, resident, run, run_json, text, until},
+    support::{Admin, HOMESERVER, blobs, body, large, resident, run, run_json, text, until},
 };
 
 #[tokio::test]
@@ -23,14 +23,22 @@ async fn kill_9_takes_nothing_that_was_acknowledged() {
         assert!(report.contains("\"fault_count\":0"), "{report}");
     }
     let named = run_json(server.data_dir(), &["check"]).await["blobs"].clone();
-    until("torn uploads are swept", async || named == files(&server.data_dir().join("blobs")).len()).await;
+    if on_postgres() {
+        // A node spares new blobs, which another node may be uploading.
+        server.kill();
+        for blob in blobs(server.data_dir()) {
+            fs::File::open(blob).unwrap().set_modified(UNIX_EPOCH).unwrap();
+        }
+        server.restart();
+    }
+    until("torn uploads are swept", async || named == blobs(server.data_dir()).len()).await;
     println!("kill -9: {load}");
 }
 
 /// The simulated disk holds only the database, so the blobs' side of a power loss is read off the system calls.
 #[tokio::test]
 async fn a_blob_and_its_name_are_synced_before_the_commit_and_the_old_one_goes_after_it() {
-    let Some(strace) = system_tool("strace") else { return };
+    let Some(strace) = system_tool("strace").filter(|_| !on_postgres()) else { return };
     let place = tempfile::tempdir().unwrap();
     let (folder, trace) = (place.path().join("data"), place.path().join("trace"));
     // With -D the server itself is the child, so that killing it ends the tracer too.
@@ -73,7 +81,7 @@ async fn a_blob_and_its_name_are_synced_before_the_commit_and_the_old_one_goes_a
 
 #[tokio::test]
 async fn a_full_disk_gives_no_false_success_and_health_is_bad_until_it_is_cured() {
-    let Some(prlimit) = system_tool("prlimit") else { return };
+    let Some(prlimit) = system_tool("prlimit").filter(|_| !on_postgres()) else { return };
     let (mut server, place) = (Server::homeserver(), tempfile::tempdir().unwrap());
     let (admin, mut ada) = (Admin::of(server.data_dir()), resident(&server.url()).await);
     let limit_files = |bytes: &str| {

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use keystead_tests::Server;
+use keystead_tests::{Server, on_postgres};
 
 use crate::support::{body, copy_folder, fingerprint, resident, run};
 
@@ -32,6 +32,9 @@ async fn is_refused_untouched(folder: &Path, message: &str) {
 
 #[tokio::test]
 async fn a_damaged_cut_off_or_newer_folder_is_refused_and_left_untouched() {
+    if on_postgres() {
+        return;
+    }
     let harms: [(&str, Harm, &str); 12] = [
         ("FORMAT", |_| Some(b"keystead-data 3\n".to_vec()), "from a newer Keystead"),
         ("FORMAT", |_| Some(Vec::new()), "FORMAT file is damaged"),
@@ -76,6 +79,9 @@ async fn a_damaged_cut_off_or_newer_folder_is_refused_and_left_untouched() {
 
 #[tokio::test]
 async fn a_second_server_says_that_the_folder_is_in_use() {
+    if on_postgres() {
+        return;
+    }
     let server = Server::homeserver();
     let ada = resident(&server.url()).await;
     assert!(run(server.data_dir(), &SERVE).await.failed().contains("is in use by another process"));

@@ -2,24 +2,20 @@
 
 use std::{
     fs,
-    path::{Path, PathBuf},
+    path::Path,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use keystead_homeserver::{Clock, Homeserver};
 use keystead_protocol::{DeviceCertificate, SecretKey, SecretText, Signed, Timestamp, text as codec};
 use keystead_sdk::{Client, signer::Authenticator};
-use keystead_tests::{Server, homeserver_config};
+use keystead_tests::{Server, files, fixture, homeserver_config, on_postgres};
 use serde_json::{Value, json};
 
 use crate::{
     person::{Person, http, outcome},
     support::{body, copy_folder, large, name, resident, rows_in, run, run_json, text},
 };
-
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
-}
 
 /// Saved state names the port that its server had. This changes that and nothing else.
 fn with_port(saved: &Path, old: &str, new: u16) -> String {
@@ -41,7 +37,8 @@ async fn a_data_folder_a_backup_a_session_and_a_sign_in_of_format_1_still_work()
     let (copied, restored) = (copy_folder(&place.join("data")), tempfile::tempdir().unwrap());
     run(restored.path(), &["restore", text(&place.join("backup"))]).await.ok();
 
-    for folder in [copied.path(), restored.path()] {
+    // On PostgreSQL, the backup has gone into a database.
+    for folder in [restored.path()].into_iter().chain((!on_postgres()).then(|| copied.path())) {
         let report = run_json(folder, &["check"]).await;
         assert_eq!([&report["rows"], &report["files"]], [&facts["rows"], &json!(3)]);
         let (mut config, then) = (homeserver_config(folder), facts["time"].as_u64().unwrap());
@@ -124,7 +121,7 @@ async fn write_new_fixtures() {
         "invite": invite.trim(),
     });
     fs::create_dir_all(place.join("data/blobs")).unwrap();
-    for file in crate::support::files(server.data_dir()) {
+    for file in files(server.data_dir()) {
         if !file.ends_with("admin.json") && !file.ends_with("relay.redb") {
             fs::copy(&file, place.join("data").join(file.strip_prefix(server.data_dir()).unwrap())).unwrap();
         }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use axum::{Router, http::HeaderMap};
-use keystead_tests::{Process, Server, command};
+use keystead_tests::{Process, Server, command, on_postgres};
 use serde_json::{Value, json};
 
 use crate::{
@@ -41,6 +41,9 @@ async fn it_needs_the_secret_which_outlasts_a_restart_and_is_on_loopback_only() 
 
 #[tokio::test]
 async fn a_stale_address_never_gets_the_secret() {
+    if on_postgres() {
+        return;
+    }
     let mut server = Server::homeserver();
     server.kill();
     let (folder, admin) = (server.data_dir(), Admin::of(server.data_dir()));

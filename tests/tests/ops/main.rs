@@ -13,3 +13,4 @@ mod load;
 mod person;
 mod support;
 mod sweep;
+mod upgrading;

@@ -8,7 +8,7 @@ use std::{
 };
 
 use keystead_protocol::Digest;
-use keystead_tests::{Finished, PATIENCE, Process, command};
+use keystead_tests::{Finished, PATIENCE, Process, copy_files, database_dump, files, homeserver_command};
 use reqwest::RequestBuilder;
 use serde_json::Value;
 
@@ -18,7 +18,7 @@ pub(crate) const HOMESERVER: &str = "keystead-homeserver";
 
 /// Runs a subcommand on `folder`.
 pub(crate) async fn run(folder: &Path, arguments: &[&str]) -> Finished {
-    Process::spawn(command(HOMESERVER).args(arguments).arg("--data-dir").arg(folder)).finished().await
+    Process::spawn(&mut homeserver_command(folder, arguments)).finished().await
 }
 
 pub(crate) async fn run_json(folder: &Path, arguments: &[&str]) -> Value {
@@ -27,8 +27,8 @@ pub(crate) async fn run_json(folder: &Path, arguments: &[&str]) -> Value {
 
 /// Starts a server on a folder that the test made, and gives its URL.
 pub(crate) fn serve(folder: &Path) -> (Process, String) {
-    let flags = ["--listen", "127.0.0.1:0", "--rate-limits", "off", "--data-dir"];
-    let process = Process::spawn(command(HOMESERVER).args(flags).arg(folder));
+    let flags = ["--listen", "127.0.0.1:0", "--rate-limits", "off"];
+    let process = Process::spawn(&mut homeserver_command(folder, &flags));
     let url = process.line_with("listening on ").replace("listening on ", "");
     (process, url)
 }
@@ -98,9 +98,15 @@ pub(crate) fn name(person: &Person) -> String {
     person.root.public_key().to_string()
 }
 
-pub(crate) fn files(folder: &Path) -> Vec<PathBuf> {
-    let below = |path: PathBuf| if path.is_dir() { files(&path) } else { vec![path] };
-    fs::read_dir(folder).into_iter().flatten().flat_map(|entry| below(entry.unwrap().path())).collect()
+/// The large bodies of the server on `folder`, without the marker that a cluster keeps among them.
+pub(crate) fn blobs(folder: &Path) -> Vec<PathBuf> {
+    files(&folder.join("blobs")).into_iter().filter(|file| !file.ends_with("FORMAT")).collect()
+}
+
+/// All that holds the rows of the server on `folder`.
+pub(crate) fn stored(folder: &Path) -> Vec<u8> {
+    database_dump(folder)
+        .map_or_else(|| fs::read(folder.join("homeserver.redb")).unwrap(), String::into_bytes)
 }
 
 pub(crate) fn fingerprint(folder: &Path) -> BTreeMap<PathBuf, Digest> {
@@ -109,11 +115,7 @@ pub(crate) fn fingerprint(folder: &Path) -> BTreeMap<PathBuf, Digest> {
 
 pub(crate) fn copy_folder(from: &Path) -> tempfile::TempDir {
     let copy = tempfile::tempdir().unwrap();
-    for file in files(from) {
-        let target = copy.path().join(file.strip_prefix(from).unwrap());
-        fs::create_dir_all(target.parent().unwrap()).unwrap();
-        fs::copy(file, target).unwrap();
-    }
+    copy_files(from, copy.path());
     copy
 }
 

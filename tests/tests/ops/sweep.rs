@@ -7,11 +7,11 @@ use std::{
 
 use keystead_homeserver::{Clock, Homeserver};
 use keystead_protocol::Timestamp;
-use keystead_tests::homeserver_config;
+use keystead_tests::{homeserver_config, on_postgres};
 
 use crate::{
     person::attempt,
-    support::{Admin, body, files, resident, rows_in, run, until},
+    support::{Admin, blobs, body, resident, rows_in, run, until},
 };
 
 #[tokio::test]
@@ -28,10 +28,12 @@ async fn each_kind_of_expired_row_and_orphaned_blobs_are_swept() {
     body(ada.anonymous("POST", "/inbox/unread").body("message")).await;
     run(folder.path(), &["invite", "create", "--expires-in", "3h"]).await.ok();
 
-    let blobs = folder.path().join("blobs");
-    let named = files(&blobs);
-    fs::write(blobs.join("00".repeat(16)), "half an upload").unwrap();
-    until("the orphan is gone", async || files(&blobs) == named).await;
+    let named = blobs(folder.path());
+    // A node looks for orphans only at its start and once a day, as the test of `kill -9` has it do.
+    if !on_postgres() {
+        fs::write(named[0].with_file_name("00".repeat(16)), "half an upload").unwrap();
+        until("the orphan is gone", async || blobs(folder.path()) == named).await;
+    }
 
     let expiring = ["locks", "nonces", "sessions", "revocations", "invites", "grants"];
     let left = async || -> Vec<&str> {
@@ -48,5 +50,5 @@ async fn each_kind_of_expired_row_and_orphaned_blobs_are_swept() {
     }
     until("the inbox is gone", async || admin.metric("keystead_relay_inboxes").await == 0).await;
     run(folder.path(), &["check"]).await.ok();
-    assert_eq!(files(&blobs), named);
+    assert_eq!(blobs(folder.path()), named);
 }
