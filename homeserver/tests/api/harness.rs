@@ -115,6 +115,12 @@ impl Site {
         Timestamp::from_secs(self.clock.now().as_secs())
     }
 
+    /// The same session, at this node of a cluster.
+    #[allow(dead_code)]
+    pub(crate) fn as_app(&self, app: &App) -> Http {
+        self.with_bearer(app.bearer.as_ref().unwrap())
+    }
+
     fn record(&self) -> keystead_protocol::Homeserver {
         keystead_protocol::Homeserver { key: self.key, url: self.url.clone() }
     }
@@ -218,7 +224,12 @@ impl User {
 
     /// An app with no files of its own, but a mandate for `subject`.
     pub(crate) async fn app_for(&self, subject: MandateSubject) -> App {
+        self.app_lasting(20 * DAY, subject).await
+    }
+
+    pub(crate) async fn app_lasting(&self, life: Duration, subject: MandateSubject) -> App {
         let add_mandate = |token: &mut AuthToken| {
+            token.grant_expires_at = token.issued_at.plus(life);
             let mandate = Mandate {
                 user: self.key,
                 homeserver: self.site.record(),

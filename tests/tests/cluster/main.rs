@@ -13,9 +13,13 @@ mod wire;
 
 mod balanced;
 mod blobs;
+mod chance;
+mod feeds;
+mod interleavings;
 mod moving;
 mod outages;
 mod promises;
 mod redis;
 mod starting;
+mod upgrading;
 mod world;

@@ -2,17 +2,22 @@
 
 use std::{ops::Deref, path::PathBuf, process::Command, time::Duration};
 
-use keystead_homeserver::Clock;
+use keystead_homeserver::{Clock, Config, Homeserver, SignupPolicy};
 use keystead_tests::{PATIENCE, Process, SERVICE_PASSWORD, Service, command};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
-    harness::{App, Site},
+    harness::Site,
     wire::{Call, Http},
 };
 
 /// Above the size up to which a body lives in the database.
 pub(crate) const LARGE: usize = 100_000;
+
+/// Picks the nodes' rows of `pg_stat_activity`.
+pub(crate) const NODES: &str = "application_name = 'keystead'";
+const HOLDER: &str = "query LIKE 'BEGIN;%pg_sleep(600)'";
 
 pub(crate) struct Cluster {
     pub(crate) postgres: Service,
@@ -74,13 +79,41 @@ impl Cluster {
         Process::spawn(&mut self.psql(statement)).wait().ok().trim().to_owned()
     }
 
+    /// Runs `statement` in a transaction that keeps its locks until [`Self::release`].
+    pub(crate) async fn hold(&self, statement: &str) -> Process {
+        let holder = Process::spawn(&mut self.psql(&format!("BEGIN; {statement}; SELECT pg_sleep(600)")));
+        self.until_sessions(1, &format!("{HOLDER} AND wait_event = 'PgSleep'")).await;
+        holder
+    }
+
+    pub(crate) fn release(&self, mut holder: Process) {
+        self.sql(&format!("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {HOLDER}"));
+        holder.wait();
+    }
+
+    /// Waits until `count` of PostgreSQL's sessions pass `filter`.
+    pub(crate) async fn until_sessions(&self, count: usize, filter: &str) {
+        let query = format!("SELECT count(*) FROM pg_stat_activity WHERE {filter}");
+        until(async || self.sql(&query) == count.to_string()).await;
+    }
+
+    /// Asserts that `check` finds no fault, and gives its report.
+    #[track_caller]
+    pub(crate) fn check(&self) -> Value {
+        serde_json::from_str(&Process::spawn(&mut self.command(&["check", "--json"])).wait().ok()).unwrap()
+    }
+
+    fn blob_folder_url(&self) -> String {
+        format!("file://{}/blobs", self.folder.path().display())
+    }
+
     /// The homeserver with this cluster's settings as variables, so that `flags` win.
     pub(crate) fn command(&self, flags: &[&str]) -> Command {
         let mut command = command("keystead-homeserver");
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_")) {
             command.env_remove(name);
         }
-        let in_folder = format!("file://{}/blobs", self.folder.path().display());
+        let in_folder = self.blob_folder_url();
         // Whatever a fault in the node makes the S3 client do, it stays on loopback.
         let endpoint = self.s3_endpoint().unwrap_or("http://127.0.0.1:1".to_owned());
         command.current_dir(self.folder.path()).args(flags).env("KEYSTEAD_KEY_FILE", self.key_file()).envs([
@@ -103,6 +136,32 @@ impl Cluster {
     pub(crate) fn nodes<const N: usize>(&self, flags: &[&str]) -> [Node; N] {
         [(); N].map(|()| Process::spawn(&mut self.command(flags))).map(Node::new)
     }
+
+    /// Starts a node, and gives a client of its admin listener too.
+    pub(crate) fn node_with_admin(&self, flags: &[&str]) -> (Node, Http) {
+        let folder = TempDir::new_in(self.folder.path()).unwrap().keep();
+        let node = Node::new(Process::spawn(self.command(flags).arg("--data-dir").arg(&folder)));
+        let file: Value = serde_json::from_slice(&std::fs::read(folder.join("admin.json")).unwrap()).unwrap();
+        let [address, secret] = ["address", "secret"].map(|name| file[name].as_str().unwrap());
+        (
+            node,
+            Http::new(format!("http://{address}").parse().unwrap()).always_header("x-admin-password", secret),
+        )
+    }
+
+    /// Starts a node in this process, on a clock that the test moves. It sweeps all the time.
+    pub(crate) async fn node_on(&self, clock: &Clock) -> (Homeserver, Site) {
+        let mut config = Config::new(self.folder.path().join("unused"));
+        (config.listen, config.signup) = (([127, 0, 0, 1], 0).into(), SignupPolicy::Open);
+        (config.clock, config.sweep_interval) = (clock.clone(), Duration::from_millis(50));
+        config.edge.rate_limits = keystead_edge::Switch::Off;
+        config.cluster.database_url = self.database_url().parse().ok();
+        config.cluster.blob_url = self.blob_folder_url().parse().ok();
+        (config.cluster.key_file, config.cluster.store_timeout) = (Some(self.key_file()), PATIENCE);
+        let node = Homeserver::start(config).await.unwrap();
+        let site = Site::new(node.url().clone(), node.public_key(), clock.clone());
+        (node, site)
+    }
 }
 
 pub(crate) fn redis_url(redis: &Service) -> String {
@@ -123,11 +182,6 @@ impl Node {
 
     pub(crate) fn address(&self) -> String {
         self.url.to_string().replace("http://", "")
-    }
-
-    /// The same session, at this node.
-    pub(crate) fn as_app(&self, app: &App) -> Http {
-        self.with_bearer(app.bearer.as_ref().unwrap())
     }
 }
 
