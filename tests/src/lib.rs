@@ -6,8 +6,6 @@ mod authenticator;
 mod binaries;
 #[cfg(feature = "cluster")]
 mod cluster;
-#[path = "../../homeserver/tests/api/database.rs"]
-mod database;
 mod folders;
 mod nginx;
 mod process;
@@ -19,10 +17,11 @@ pub use binaries::{binary, build_only_servers, command};
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
 pub use folders::{copy_files, files, fixture};
+pub use keystead_test_support::{database::config as homeserver_config, wire::PATIENCE};
 pub use nginx::{Nginx, system_tool};
-pub use process::{Finished, PATIENCE, Process};
+pub use process::{Finished, Process};
 pub use proxy::{Fault, Proxy};
-pub use servers::{Server, database_dump, homeserver_command, homeserver_config, on_postgres, sql};
+pub use servers::{Server, database_dump, homeserver_command, on_postgres, sql};
 
 /// Compiles the examples in the SDK's guide.
 #[cfg(doctest)]

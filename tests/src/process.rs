@@ -8,8 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// How long anything is waited for. It ends a hung test, and is far beyond what a loaded machine needs.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+use crate::PATIENCE;
 
 const POLL: Duration = Duration::from_millis(10);
 

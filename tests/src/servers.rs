@@ -7,10 +7,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use keystead_homeserver::{Config, SignupPolicy};
+use keystead_test_support::database;
 use tempfile::TempDir;
 
-use crate::{Finished, PATIENCE, Process, command, database};
+use crate::{Finished, PATIENCE, Process, command};
 
 const HOMESERVER: &str = "keystead-homeserver";
 const RELAY: &str = "keystead-relay";
@@ -109,14 +109,6 @@ impl Server {
             thread::sleep(Duration::from_millis(200));
         }
     }
-}
-
-/// The settings of a homeserver that runs inside the test, for tests that must move its clock.
-pub fn homeserver_config(data: &Path) -> Config {
-    let mut config = database::config(data);
-    config.listen = ([127, 0, 0, 1], 0).into();
-    config.signup = SignupPolicy::Open;
-    config
 }
 
 /// Whether homeservers keep their rows in PostgreSQL, and only their key and blobs in their folder.

@@ -1,20 +1,17 @@
 //! A whole homeserver on a simulated disk, and on rows that have been tampered with.
 
-mod load;
-mod person;
-
 use std::{path::Path, time::Duration};
 
 use keystead_store::{
     Claim, DataFolder, Span, Table,
     simulation::{Disk, Fault},
 };
-use tokio::runtime::Handle;
-
-use self::{
+use keystead_test_support::{
     load::{Dice, Load},
     person::{Person, attempt},
 };
+use tokio::runtime::Handle;
+
 use crate::{Config, Homeserver, SignupPolicy, admin::check};
 
 fn config(folder: &Path) -> Config {

@@ -2,16 +2,15 @@
 
 mod accounts;
 mod credentials;
-mod database;
 mod devices;
 mod events;
 mod files;
 mod folders;
-mod harness;
 mod limits;
 mod model;
 mod openapi;
 mod process;
 mod sessions;
 mod sharing;
-mod wire;
+
+use keystead_test_support::{harness, wire};

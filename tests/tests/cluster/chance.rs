@@ -1,18 +1,15 @@
 //! Random delays in the database and in the clients, and a random choice of node, all from one seed.
 
-use std::{cell::Cell, time::Duration};
+use std::{cell::RefCell, time::Duration};
 
-use keystead_protocol::Digest;
+use keystead_test_support::load::Dice;
 
 use crate::{
     wire::{Answer, Call},
     world::Cluster,
 };
 
-pub(crate) struct Chance {
-    seed: u64,
-    throws: Cell<u64>,
-}
+pub(crate) struct Chance(RefCell<Dice>);
 
 impl Chance {
     /// From now on, each write dawdles after it has taken its locks and drawn its cursors, and again as it
@@ -30,12 +27,11 @@ impl Chance {
              CREATE CONSTRAINT TRIGGER committing AFTER INSERT OR UPDATE ON keystead_rows INITIALLY DEFERRED
              FOR EACH ROW WHEN (position('accounts/' IN NEW.key) = 1) EXECUTE FUNCTION dawdle()"
         ));
-        Self { seed, throws: Cell::new(0) }
+        Self(Dice(seed).into())
     }
 
     pub(crate) fn below(&self, bound: u8) -> u8 {
-        let throw = self.throws.replace(self.throws.get() + 1);
-        Digest::of(&[self.seed, throw].map(u64::to_be_bytes).concat()).as_bytes()[0] % bound
+        self.0.borrow_mut().below(bound.into()) as u8
     }
 
     pub(crate) fn pick<'a, T>(&self, nodes: &'a [T; 2]) -> &'a T {

@@ -1,16 +1,5 @@
 //! Several nodes as one homeserver, on services that each test starts. Run it with `.ci/services test`.
 
-// The homeserver's own API tests lend their client, which signs its messages itself.
-#[allow(dead_code)]
-#[path = "../../../homeserver/tests/api/database.rs"]
-mod database;
-#[allow(dead_code)]
-#[path = "../../../homeserver/tests/api/harness.rs"]
-mod harness;
-#[allow(dead_code)]
-#[path = "../../../homeserver/tests/api/wire.rs"]
-mod wire;
-
 mod balanced;
 mod blobs;
 mod chance;
@@ -23,3 +12,5 @@ mod redis;
 mod starting;
 mod upgrading;
 mod world;
+
+use keystead_test_support::{harness, wire};

@@ -1,28 +1,34 @@
 //! Pubky's routes over plain HTTP, on a homeserver whose clock the test moves.
 
 use std::{
+    ops::Deref,
     sync::atomic::{AtomicU64, Ordering},
     time::{Duration, SystemTime},
 };
 
-use keystead_homeserver::{Clock, Config, Homeserver};
+use keystead_homeserver::Config;
 use keystead_protocol::{
-    SecretKey, Timestamp,
+    SecretKey,
     pubky::{GrantProof, GrantSessionReply, SignedGrant, Token},
 };
-use keystead_tests::homeserver_config;
-use reqwest::{Client, Method, RequestBuilder, Response, redirect::Policy};
-use serde_json::Value;
-use tempfile::TempDir;
-
-pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
+use keystead_test_support::harness::Server;
+pub(crate) use keystead_test_support::{
+    harness::DAY,
+    wire::{ok, problem, status, text},
+};
+use reqwest::{RequestBuilder, Response};
 
 pub(crate) struct Wire {
-    pub(crate) server: Homeserver,
-    pub(crate) config: Config,
-    http: Client,
+    host: Server,
     tokens: AtomicU64,
-    data: TempDir,
+}
+
+impl Deref for Wire {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        &self.host
+    }
 }
 
 /// A Pubky grant and the key that proves it.
@@ -37,37 +43,26 @@ impl Wire {
     }
 
     pub(crate) async fn start_with(adjust: impl FnOnce(&mut Config)) -> Self {
-        let data = TempDir::new().unwrap();
-        let mut config = homeserver_config(data.path());
-        config.clock = Clock::manual(Timestamp::from(SystemTime::now()).as_secs());
-        adjust(&mut config);
-        let http = Client::builder().no_proxy().redirect(Policy::none()).build().unwrap();
-        let server = Homeserver::start(config.clone()).await.unwrap();
-        Self { server, config, http, tokens: AtomicU64::new(0), data }
+        Self { host: Server::with(adjust).await, tokens: AtomicU64::new(0) }
     }
 
     pub(crate) async fn restart(self) -> Self {
-        self.server.stop().await;
-        Self { server: Homeserver::start(self.config.clone()).await.unwrap(), ..self }
+        Self { host: self.host.restart(|_| {}).await, ..self }
     }
 
     /// Whether the database, or any file in the data folder, holds `text`.
     pub(crate) fn has_stored(&self, text: &str) -> bool {
+        let folder = &self.config.data_dir;
         let mut files =
-            self.data.path().read_dir().unwrap().filter_map(|file| std::fs::read(file.unwrap().path()).ok());
+            folder.read_dir().unwrap().filter_map(|file| std::fs::read(file.unwrap().path()).ok());
         files.any(|bytes| String::from_utf8_lossy(&bytes).contains(text))
-            || keystead_tests::database_dump(self.data.path()).is_some_and(|rows| rows.contains(text))
-    }
-
-    pub(crate) fn now(&self) -> Timestamp {
-        Timestamp::from_secs(self.config.clock.now().as_secs())
+            || keystead_tests::database_dump(folder).is_some_and(|rows| rows.contains(text))
     }
 
     /// `line` is like `GET /info`.
     pub(crate) fn request(&self, line: &str) -> RequestBuilder {
         let (method, path) = line.split_once(' ').unwrap();
-        self.http
-            .request(method.parse::<Method>().unwrap(), format!("http://{}{path}", self.server.address()))
+        self.host.request(method, path)
     }
 
     /// A request on `user`'s file: `line` is like `PUT /pub/a`.
@@ -116,27 +111,6 @@ impl Wire {
         }
         (user, bearer)
     }
-}
-
-pub(crate) async fn status(request: RequestBuilder) -> u16 {
-    request.send().await.unwrap().status().as_u16()
-}
-
-pub(crate) async fn ok(request: RequestBuilder) -> Response {
-    let response = request.send().await.unwrap();
-    assert!(response.status().is_success(), "{}", response.text().await.unwrap());
-    response
-}
-
-pub(crate) async fn text(request: RequestBuilder) -> String {
-    ok(request).await.text().await.unwrap()
-}
-
-/// The status and code of a refusal, like `401 replayed`.
-pub(crate) async fn problem(request: RequestBuilder) -> String {
-    let response = request.send().await.unwrap();
-    let (status, body) = (response.status().as_u16(), response.json::<Value>().await.unwrap_or_default());
-    format!("{status} {}", body["code"].as_str().unwrap_or_default())
 }
 
 pub(crate) fn header<'a>(response: &'a Response, name: &str) -> &'a str {

@@ -7,10 +7,8 @@ mod damage;
 mod deployment;
 mod fixtures;
 mod listener;
-#[path = "../../../homeserver/src/tests/load.rs"]
-mod load;
-#[path = "../../../homeserver/src/tests/person.rs"]
-mod person;
 mod support;
 mod sweep;
 mod upgrading;
+
+use keystead_test_support::{load, person};

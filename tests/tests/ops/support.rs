@@ -8,6 +8,7 @@ use std::{
 };
 
 use keystead_protocol::Digest;
+pub(crate) use keystead_test_support::wire::{status, text as body};
 use keystead_tests::{Finished, PATIENCE, Process, copy_files, database_dump, files, homeserver_command};
 use reqwest::RequestBuilder;
 use serde_json::Value;
@@ -71,14 +72,6 @@ impl Admin {
         let all = body(self.anonymous("GET", "/metrics")).await;
         all.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).unwrap().parse().unwrap()
     }
-}
-
-pub(crate) async fn body(request: RequestBuilder) -> String {
-    String::from_utf8(attempt(request).await.expect("the server answers")).unwrap()
-}
-
-pub(crate) async fn status(request: RequestBuilder) -> u16 {
-    request.send().await.unwrap().status().as_u16()
 }
 
 /// Too large for the database, so it becomes a blob.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use keystead_protocol::ServerUrl;
-use reqwest::{Method, RequestBuilder, header::HeaderMap};
+use reqwest::{Client, Method, RequestBuilder, Response, header::HeaderMap, redirect::Policy};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
@@ -11,70 +11,82 @@ use tokio::{
     net::TcpStream,
 };
 
-/// Only reached when a test is about to fail.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+/// How long anything is waited for. It ends a hung test, and is far beyond what a loaded machine needs.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// A client that uses no proxy and follows no redirect.
+pub fn http() -> Client {
+    Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .redirect(Policy::none())
+        .timeout(PATIENCE)
+        .build()
+        .unwrap()
+}
 
 #[derive(Clone)]
-pub(crate) struct Http {
-    pub(crate) url: ServerUrl,
-    client: reqwest::Client,
-    pub(crate) bearer: Option<String>,
+pub struct Http {
+    pub url: ServerUrl,
+    client: Client,
+    pub bearer: Option<String>,
     headers: HeaderMap,
-    pub(crate) query: Vec<(&'static str, String)>,
+    pub query: Vec<(&'static str, String)>,
 }
 
 impl Http {
-    pub(crate) fn new(url: ServerUrl) -> Self {
-        let client =
-            reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap();
-        Self { url, client, bearer: None, headers: HeaderMap::new(), query: Vec::new() }
+    pub fn new(url: ServerUrl) -> Self {
+        Self { url, client: http(), bearer: None, headers: HeaderMap::new(), query: Vec::new() }
     }
 
-    pub(crate) fn with_bearer(&self, bearer: &str) -> Self {
+    pub fn with_bearer(&self, bearer: &str) -> Self {
         Self { bearer: Some(bearer.to_owned()), ..self.clone() }
     }
 
-    pub(crate) fn always_header(&self, name: &'static str, value: &str) -> Self {
+    pub fn always_header(&self, name: &'static str, value: &str) -> Self {
         let mut http = self.clone();
         http.headers.insert(name, value.parse().unwrap());
         http
     }
 
-    pub(crate) fn always_query(&self, name: &'static str, value: &str) -> Self {
+    pub fn always_query(&self, name: &'static str, value: &str) -> Self {
         Self { query: vec![(name, value.to_owned())], ..self.clone() }
     }
 
-    pub(crate) fn call(&self, method: &str, target: &str) -> Call {
+    pub fn call(&self, method: &str, target: &str) -> Call {
+        Call(self.request(method, target))
+    }
+
+    /// The same request, for [`status`] and the other functions that take a bare one.
+    pub fn request(&self, method: &str, target: &str) -> RequestBuilder {
         let request = self
             .client
             .request(Method::from_bytes(method.as_bytes()).unwrap(), format!("{}{target}", self.url));
-        Call(
-            self.bearer
-                .iter()
-                .fold(request, RequestBuilder::bearer_auth)
-                .headers(self.headers.clone())
-                .query(&self.query),
-        )
+        self.bearer
+            .iter()
+            .fold(request, RequestBuilder::bearer_auth)
+            .headers(self.headers.clone())
+            .query(&self.query)
     }
 
-    pub(crate) fn get(&self, target: &str) -> Call {
+    pub fn get(&self, target: &str) -> Call {
         self.call("GET", target)
     }
 
-    pub(crate) fn delete(&self, target: &str) -> Call {
+    pub fn delete(&self, target: &str) -> Call {
         self.call("DELETE", target)
     }
 
-    pub(crate) fn put(&self, target: &str, body: impl Into<reqwest::Body>) -> Call {
+    pub fn put(&self, target: &str, body: impl Into<reqwest::Body>) -> Call {
         self.call("PUT", target).body(body)
     }
 
-    pub(crate) fn post(&self, target: &str, body: impl Serialize) -> Call {
+    pub fn post(&self, target: &str, body: impl Serialize) -> Call {
         self.call("POST", target).json(body)
     }
 
     /// Sends a request's head as it is, and leaves the body to the test.
-    pub(crate) async fn begin(&self, method: &str, target: &str, headers: &str) -> Raw {
+    pub async fn begin(&self, method: &str, target: &str, headers: &str) -> Raw {
         let mut socket =
             TcpStream::connect(self.url.as_url().socket_addrs(|| None).unwrap()[0]).await.unwrap();
         let bearer = self
@@ -88,7 +100,7 @@ impl Http {
     }
 
     /// Starts an upload of `length` bytes, and returns once the server has begun to read its body.
-    pub(crate) async fn begin_upload(&self, target: &str, length: usize) -> Raw {
+    pub async fn begin_upload(&self, target: &str, length: usize) -> Raw {
         let mut raw =
             self.begin("PUT", target, &format!("Content-Length: {length}\r\nExpect: 100-continue\r\n")).await;
         assert_eq!(raw.status().await, 100);
@@ -96,14 +108,14 @@ impl Http {
     }
 }
 
-pub(crate) struct Raw(pub(crate) TcpStream);
+pub struct Raw(pub TcpStream);
 
 impl Raw {
-    pub(crate) async fn send(&mut self, bytes: &[u8]) {
+    pub async fn send(&mut self, bytes: &[u8]) {
         self.0.write_all(bytes).await.unwrap();
     }
 
-    pub(crate) async fn status(&mut self) -> u16 {
+    pub async fn status(&mut self) -> u16 {
         let mut head = Vec::new();
         while !head.ends_with(b"\r\n\r\n") {
             head.push(tokio::time::timeout(PATIENCE, self.0.read_u8()).await.unwrap().unwrap());
@@ -113,31 +125,31 @@ impl Raw {
 }
 
 #[must_use]
-pub(crate) struct Call(RequestBuilder);
+pub struct Call(RequestBuilder);
 
 impl Call {
-    pub(crate) fn header(self, name: &str, value: &str) -> Self {
+    pub fn header(self, name: &str, value: &str) -> Self {
         Self(self.0.header(name, value))
     }
 
-    pub(crate) fn body(self, body: impl Into<reqwest::Body>) -> Self {
+    pub fn body(self, body: impl Into<reqwest::Body>) -> Self {
         Self(self.0.body(body))
     }
 
-    pub(crate) fn json(self, body: impl Serialize) -> Self {
+    pub fn json(self, body: impl Serialize) -> Self {
         Self(self.0.json(&body))
     }
 
-    pub(crate) fn query(self, name: &str, value: impl Serialize) -> Self {
+    pub fn query(self, name: &str, value: impl Serialize) -> Self {
         Self(self.0.query(&[(name, value)]))
     }
 
     /// The response, with its body still to come.
-    pub(crate) async fn open(self) -> reqwest::Response {
+    pub async fn open(self) -> Response {
         self.0.send().await.unwrap()
     }
 
-    pub(crate) async fn send(self) -> Answer {
+    pub async fn send(self) -> Answer {
         let response = self.open().await;
         Answer {
             status: response.status().as_u16(),
@@ -146,20 +158,20 @@ impl Call {
         }
     }
 
-    pub(crate) async fn expect(self, status: u16) -> Answer {
+    pub async fn expect(self, status: u16) -> Answer {
         let answer = self.send().await;
         assert_eq!(answer.status, status, "{}", answer.text());
         answer
     }
 
-    pub(crate) async fn read<T: DeserializeOwned>(self) -> T {
+    pub async fn read<T: DeserializeOwned>(self) -> T {
         let answer = self.send().await;
         assert!(answer.status < 300, "{}", answer.text());
         answer.json()
     }
 
     /// Expects a problem document, and returns it.
-    pub(crate) async fn refused(self, status: u16, code: &str) -> Value {
+    pub async fn refused(self, status: u16, code: &str) -> Value {
         let answer = self.expect(status).await;
         assert_eq!(
             (answer.header("content-type"), answer.outcome().as_str()),
@@ -170,7 +182,7 @@ impl Call {
         answer.json()
     }
 
-    pub(crate) async fn events(self) -> Events {
+    pub async fn events(self) -> Events {
         let response = self.open().await;
         assert_eq!(
             (response.status().as_u16(), response.headers()["content-type"].to_str().unwrap()),
@@ -182,27 +194,27 @@ impl Call {
     }
 }
 
-pub(crate) struct Answer {
-    pub(crate) status: u16,
-    pub(crate) headers: HeaderMap,
-    pub(crate) body: Vec<u8>,
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
 }
 
 impl Answer {
-    pub(crate) fn header(&self, name: &str) -> &str {
+    pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
 
-    pub(crate) fn text(&self) -> String {
+    pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
-    pub(crate) fn json<T: DeserializeOwned>(&self) -> T {
+    pub fn json<T: DeserializeOwned>(&self) -> T {
         serde_json::from_slice(&self.body).unwrap_or_else(|fault| panic!("{fault}: {}", self.text()))
     }
 
     /// `ok`, or the problem's code.
-    pub(crate) fn outcome(&self) -> String {
+    pub fn outcome(&self) -> String {
         if self.status < 300 {
             "ok".to_owned()
         } else {
@@ -211,14 +223,14 @@ impl Answer {
     }
 }
 
-pub(crate) struct Events {
-    response: reqwest::Response,
+pub struct Events {
+    response: Response,
     unread: String,
 }
 
 impl Events {
     /// The next event's name and data, or `None` at the stream's end.
-    pub(crate) async fn next(&mut self) -> Option<(String, Value)> {
+    pub async fn next(&mut self) -> Option<(String, Value)> {
         loop {
             while let Some((block, rest)) = self.unread.clone().split_once("\n\n") {
                 self.unread = rest.to_owned();
@@ -234,13 +246,48 @@ impl Events {
         }
     }
 
-    pub(crate) async fn path(&mut self) -> String {
+    pub async fn path(&mut self) -> String {
         self.next().await.unwrap().1["path"].as_str().unwrap().to_owned()
     }
 
-    pub(crate) async fn expect_cut_off(mut self) {
+    pub async fn expect_cut_off(mut self) {
         let (name, data) = self.next().await.unwrap();
         assert_eq!((name.as_str(), data["code"].as_str()), ("problem", Some("invalid_session")));
         assert!(self.next().await.is_none());
     }
+}
+
+pub async fn status(request: RequestBuilder) -> u16 {
+    Call(request).open().await.status().as_u16()
+}
+
+/// `ok`, or the problem's code.
+pub async fn outcome(request: RequestBuilder) -> String {
+    Call(request).send().await.outcome()
+}
+
+/// The status and code of a refusal, like `401 replayed`.
+pub async fn problem(request: RequestBuilder) -> String {
+    let answer = Call(request).send().await;
+    format!("{} {}", answer.status, answer.outcome())
+}
+
+/// A 2xx response, with its body still to come.
+pub async fn ok(request: RequestBuilder) -> Response {
+    let response = Call(request).open().await;
+    assert!(response.status().is_success(), "{}", response.text().await.unwrap());
+    response
+}
+
+/// The body of a 2xx response.
+pub async fn text(request: RequestBuilder) -> String {
+    ok(request).await.text().await.unwrap()
+}
+
+/// The body of a 2xx response, or none if the server failed or is gone. A refusal is a fault of the test's.
+pub async fn attempt(request: RequestBuilder) -> Option<Vec<u8>> {
+    let reply = request.send().await.ok()?;
+    let (status, body) = (reply.status(), reply.bytes().await.ok()?);
+    assert!(!status.is_client_error(), "{}", String::from_utf8_lossy(&body));
+    status.is_success().then(|| body.into())
 }

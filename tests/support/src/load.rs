@@ -1,6 +1,4 @@
 //! A mixed load that remembers what the server acknowledged, and holds it to that after a crash.
-//!
-//! The tests that kill a real process include this file too.
 
 use std::{collections::BTreeMap, fmt, time::Duration};
 
@@ -9,16 +7,16 @@ use keystead_protocol::Digest;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use super::person::{App, Person, attempt, outcome};
+use crate::person::{App, Person, attempt, outcome};
 
 const USERS: u64 = 4;
 const PATHS_PER_USER: u64 = 6;
 
 /// The same throws in every run.
-pub(crate) struct Dice(pub(crate) u64);
+pub struct Dice(pub u64);
 
 impl Dice {
-    pub(crate) fn below(&mut self, bound: u64) -> u64 {
+    pub fn below(&mut self, bound: u64) -> u64 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) % bound
     }
@@ -39,7 +37,7 @@ impl Content {
 
 type Files = BTreeMap<String, Content>;
 
-pub(crate) struct Load {
+pub struct Load {
     users: Vec<User>,
     crashes: u64,
 }
@@ -60,7 +58,7 @@ struct User {
 }
 
 impl Load {
-    pub(crate) async fn new(url: &str) -> Self {
+    pub async fn new(url: &str) -> Self {
         let user = async |seed| User {
             person: Person::sign_up(url, None).await.unwrap(),
             dice: Dice(seed),
@@ -77,7 +75,7 @@ impl Load {
     }
 
     /// Calls `crash` soon after `steps` requests have succeeded. Each user stops at their first failure.
-    pub(crate) async fn run(&mut self, steps: u64, crash: impl AsyncFnOnce()) {
+    pub async fn run(&mut self, steps: u64, crash: impl AsyncFnOnce()) {
         let (done, mut seen) = watch::channel(0);
         let users = self.users.iter_mut().map(async |user| {
             while user.step().await.is_some() {
@@ -94,7 +92,7 @@ impl Load {
     }
 
     /// Compares the server at `url` with what was acknowledged. The `last` audit goes over every revocation.
-    pub(crate) async fn audit(&mut self, url: &str, last: bool) {
+    pub async fn audit(&mut self, url: &str, last: bool) {
         self.users.iter_mut().for_each(|user| user.person.reconnect(url));
         join_all(self.users.iter_mut().map(User::audit_files)).await;
         join_all(self.users.iter_mut().map(|user| user.audit_grants(last))).await;

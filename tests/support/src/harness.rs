@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use keystead_homeserver::{Clock, Config, Homeserver, SignupPolicy};
+use keystead_homeserver::{Clock, Config, Homeserver};
 use keystead_protocol::{
     AuthToken, DeviceCertificate, Digest, GrantId, Mandate, MandateSubject, Operation, Proof, PublicKey,
     SecretKey, ServerUrl, SharedAccess, Signed, Signup, StoragePath, Timestamp, Voucher,
@@ -18,52 +18,50 @@ use tempfile::TempDir;
 
 use crate::wire::{Call, Http};
 
-pub(crate) const DAY: Duration = Duration::from_secs(24 * 3600);
+pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
-pub(crate) struct Server {
-    running: Homeserver,
+pub struct Server {
+    pub server: Homeserver,
     site: Site,
-    config: Config,
+    pub config: Config,
     folder: TempDir,
 }
 
 impl Server {
-    pub(crate) async fn start() -> Self {
+    pub async fn start() -> Self {
         Self::with(|_| {}).await
     }
 
-    pub(crate) async fn with(adjust: impl FnOnce(&mut Config)) -> Self {
+    pub async fn with(adjust: impl FnOnce(&mut Config)) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut config = crate::database::config(folder.path());
-        config.listen = "127.0.0.1:0".parse().unwrap();
-        config.signup = SignupPolicy::Open;
         config.clock = Clock::manual(Timestamp::from(SystemTime::now()).as_secs());
         adjust(&mut config);
         Self::launch(config, folder).await
     }
 
     async fn launch(config: Config, folder: TempDir) -> Self {
-        let running = Homeserver::start(config.clone()).await.unwrap();
+        let server = Homeserver::start(config.clone()).await.unwrap();
         // The bound address rather than a public URL, so that no test can leave loopback.
-        let url = format!("http://{}", running.address()).parse().unwrap();
-        let site = Site::new(url, running.public_key(), config.clock.clone());
-        Self { running, site, config, folder }
+        let url = format!("http://{}", server.address()).parse().unwrap();
+        let site = Site::new(url, server.public_key(), config.clock.clone());
+        Self { server, site, config, folder }
     }
 
     /// Stops, and starts again on the same address and data.
-    pub(crate) async fn restart(mut self, adjust: impl FnOnce(&mut Config)) -> Self {
-        self.config.listen = self.running.address();
-        self.running.stop().await;
+    pub async fn restart(mut self, adjust: impl FnOnce(&mut Config)) -> Self {
+        self.config.listen = self.server.address();
+        self.server.stop().await;
         adjust(&mut self.config);
         Self::launch(self.config, self.folder).await
     }
 
-    pub(crate) async fn invite(&self) -> String {
-        self.running.create_invite().await.unwrap().expose().to_owned()
+    pub async fn invite(&self) -> String {
+        self.server.create_invite().await.unwrap().expose().to_owned()
     }
 
     /// Waits until the large bodies on disk number `count`, as they are removed in the background.
-    pub(crate) async fn expect_blobs(&self, count: usize) {
+    pub async fn expect_blobs(&self, count: usize) {
         let list = |folder: &Path| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
         // A cluster has a folder of its own in there, with a marker.
         let top = self.folder.path().join("blobs");
@@ -92,10 +90,10 @@ impl Deref for Server {
 
 /// A homeserver as its clients know it.
 #[derive(Clone)]
-pub(crate) struct Site {
+pub struct Site {
     http: Http,
-    pub(crate) key: PublicKey,
-    pub(crate) clock: Clock,
+    pub key: PublicKey,
+    pub clock: Clock,
 }
 
 impl Deref for Site {
@@ -107,17 +105,16 @@ impl Deref for Site {
 }
 
 impl Site {
-    pub(crate) fn new(url: ServerUrl, key: PublicKey, clock: Clock) -> Self {
+    pub fn new(url: ServerUrl, key: PublicKey, clock: Clock) -> Self {
         Self { http: Http::new(url), key, clock }
     }
 
-    pub(crate) fn now(&self) -> Timestamp {
+    pub fn now(&self) -> Timestamp {
         Timestamp::from_secs(self.clock.now().as_secs())
     }
 
     /// The same session, at this node of a cluster.
-    #[allow(dead_code)]
-    pub(crate) fn as_app(&self, app: &App) -> Http {
+    pub fn as_app(&self, app: &App) -> Http {
         self.with_bearer(app.bearer.as_ref().unwrap())
     }
 
@@ -125,52 +122,52 @@ impl Site {
         keystead_protocol::Homeserver { key: self.key, url: self.url.clone() }
     }
 
-    pub(crate) fn signup_body(&self, root: &SecretKey, invite: Option<&str>) -> Value {
+    pub fn signup_body(&self, root: &SecretKey, invite: Option<&str>) -> Value {
         let signup =
             Signup { user: root.public_key(), audience: self.key, issued_at: self.now(), nonce: random() };
         json!({ "request": Signed::new(signup, root), "invite": invite })
     }
 
-    pub(crate) fn sign_up(&self, root: &SecretKey, invite: Option<&str>) -> Call {
+    pub fn sign_up(&self, root: &SecretKey, invite: Option<&str>) -> Call {
         self.post("/v1/signup", self.signup_body(root, invite))
     }
 
-    pub(crate) async fn user(&self) -> User {
+    pub async fn user(&self) -> User {
         let user = User::new(self, SecretKey::generate());
         self.sign_up(&user.signer, None).expect(201).await;
         user
     }
 
-    pub(crate) fn proof(&self, client: &SecretKey, operation: Operation, subject: Digest) -> Signed<Proof> {
+    pub fn proof(&self, client: &SecretKey, operation: Operation, subject: Digest) -> Signed<Proof> {
         Signed::new(Proof::new(self.key, operation, subject, self.now()), client)
     }
 }
 
 /// A root key, or a device that signs for one.
 #[derive(Clone)]
-pub(crate) struct User {
-    pub(crate) site: Site,
-    pub(crate) key: PublicKey,
-    pub(crate) signer: SecretKey,
-    pub(crate) certificate: Option<Signed<DeviceCertificate>>,
+pub struct User {
+    pub site: Site,
+    pub key: PublicKey,
+    pub signer: SecretKey,
+    pub certificate: Option<Signed<DeviceCertificate>>,
 }
 
 impl User {
-    pub(crate) fn new(site: &Site, root: SecretKey) -> Self {
+    pub fn new(site: &Site, root: SecretKey) -> Self {
         Self { site: site.clone(), key: root.public_key(), signer: root, certificate: None }
     }
 
     /// The URL path of one of the user's files.
-    pub(crate) fn at(&self, path: &str) -> String {
+    pub fn at(&self, path: &str) -> String {
         format!("/storage/{}{}", self.key, path.parse::<StoragePath>().unwrap().to_url_path())
     }
 
-    pub(crate) fn log(&self, rest: &str) -> String {
+    pub fn log(&self, rest: &str) -> String {
         format!("/v1/events/{}{rest}", self.key)
     }
 
     /// A device with a certificate for 30 days.
-    pub(crate) fn device(&self, capabilities: &str, manage: bool) -> Self {
+    pub fn device(&self, capabilities: &str, manage: bool) -> Self {
         let (signer, now) = (SecretKey::generate(), self.site.now());
         let certificate = DeviceCertificate {
             user: self.key,
@@ -186,7 +183,7 @@ impl User {
     }
 
     /// An approval for 20 days.
-    pub(crate) fn approve_with(&self, capabilities: &str, edit: impl FnOnce(&mut AuthToken)) -> Approval {
+    pub fn approve_with(&self, capabilities: &str, edit: impl FnOnce(&mut AuthToken)) -> Approval {
         let client = SecretKey::generate();
         let mut token = AuthToken {
             issued_at: self.site.now(),
@@ -205,16 +202,16 @@ impl User {
         Approval { site: self.site.clone(), token: Signed::new(token, &self.signer), client }
     }
 
-    pub(crate) fn approve(&self, capabilities: &str) -> Approval {
+    pub fn approve(&self, capabilities: &str) -> Approval {
         self.approve_with(capabilities, |_| {})
     }
 
-    pub(crate) async fn app(&self, capabilities: &str) -> App {
+    pub async fn app(&self, capabilities: &str) -> App {
         self.approve(capabilities).sign_in().await
     }
 
     /// A session with all of this signer's rights.
-    pub(crate) async fn manager(&self) -> App {
+    pub async fn manager(&self) -> App {
         let capabilities = self
             .certificate
             .as_ref()
@@ -223,11 +220,11 @@ impl User {
     }
 
     /// An app with no files of its own, but a mandate for `subject`.
-    pub(crate) async fn app_for(&self, subject: MandateSubject) -> App {
+    pub async fn app_for(&self, subject: MandateSubject) -> App {
         self.app_lasting(20 * DAY, subject).await
     }
 
-    pub(crate) async fn app_lasting(&self, life: Duration, subject: MandateSubject) -> App {
+    pub async fn app_lasting(&self, life: Duration, subject: MandateSubject) -> App {
         let add_mandate = |token: &mut AuthToken| {
             token.grant_expires_at = token.issued_at.plus(life);
             let mandate = Mandate {
@@ -244,7 +241,7 @@ impl User {
         self.approve_with("", add_mandate).sign_in().await
     }
 
-    pub(crate) async fn visitor(&self, owner: &User, capabilities: &str) -> App {
+    pub async fn visitor(&self, owner: &User, capabilities: &str) -> App {
         self.app_for(MandateSubject::Folders(SharedAccess {
             owner: owner.key,
             capabilities: capabilities.parse().unwrap(),
@@ -254,31 +251,31 @@ impl User {
 }
 
 #[derive(Clone)]
-pub(crate) struct Approval {
-    pub(crate) site: Site,
-    pub(crate) token: Signed<AuthToken>,
-    pub(crate) client: SecretKey,
+pub struct Approval {
+    pub site: Site,
+    pub token: Signed<AuthToken>,
+    pub client: SecretKey,
 }
 
 impl Approval {
-    pub(crate) fn body(&self) -> Value {
+    pub fn body(&self) -> Value {
         json!({ "token": self.token, "proof": self.site.proof(&self.client, Operation::Exchange, self.token.digest()) })
     }
 
-    pub(crate) fn exchange(&self) -> Call {
+    pub fn exchange(&self) -> Call {
         self.site.post("/v1/sessions", self.body())
     }
 
-    pub(crate) fn renew(&self) -> Call {
+    pub fn renew(&self) -> Call {
         let proof = self.site.proof(&self.client, Operation::Renew, self.token.digest());
         self.site.post("/v1/sessions/renew", json!({ "user": self.token.unverified().user, "proof": proof }))
     }
 
-    pub(crate) async fn sign_in(&self) -> App {
+    pub async fn sign_in(&self) -> App {
         self.session(&self.site, self.exchange()).await
     }
 
-    pub(crate) async fn session(&self, at: &Site, call: Call) -> App {
+    pub async fn session(&self, at: &Site, call: Call) -> App {
         let reply: SessionReply = call.read().await;
         App {
             http: at.with_bearer(reply.bearer.expose()),
@@ -289,10 +286,10 @@ impl Approval {
 }
 
 #[derive(Clone)]
-pub(crate) struct App {
+pub struct App {
     http: Http,
-    pub(crate) id: GrantId,
-    pub(crate) approval: Approval,
+    pub id: GrantId,
+    pub approval: Approval,
 }
 
 impl Deref for App {
@@ -304,15 +301,15 @@ impl Deref for App {
 }
 
 impl App {
-    pub(crate) async fn revoke(&self, id: &GrantId) {
+    pub async fn revoke(&self, id: &GrantId) {
         self.delete(&format!("/v1/grants/{id}")).expect(204).await;
     }
 
-    pub(crate) async fn voucher(&self, owner: &User) -> Signed<Voucher> {
+    pub async fn voucher(&self, owner: &User) -> Signed<Voucher> {
         self.post("/v1/vouchers", json!({ "owner": owner.key })).read::<VoucherReply>().await.voucher
     }
 
-    pub(crate) fn present(&self, voucher: &Signed<Voucher>, owner: &User, invite: Option<&str>) -> Call {
+    pub fn present(&self, voucher: &Signed<Voucher>, owner: &User, invite: Option<&str>) -> Call {
         let proof =
             owner.site.proof(&self.approval.client, Operation::Visit, voucher.subject(&owner.site.url));
         owner.site.post(
@@ -321,16 +318,16 @@ impl App {
         )
     }
 
-    pub(crate) async fn knock(&self, owner: &User, invite: Option<&str>) -> Call {
+    pub async fn knock(&self, owner: &User, invite: Option<&str>) -> Call {
         self.present(&self.voucher(owner).await, owner, invite)
     }
 
-    pub(crate) async fn visit(&self, owner: &User, invite: Option<&str>) -> App {
+    pub async fn visit(&self, owner: &User, invite: Option<&str>) -> App {
         self.approval.session(&owner.site, self.knock(owner, invite).await).await
     }
 
     /// The values of `member` in every item of the list at `target`.
-    pub(crate) async fn column(&self, target: &str, member: &str) -> Vec<Value> {
+    pub async fn column(&self, target: &str, member: &str) -> Vec<Value> {
         self.get(target).read::<Value>().await["items"]
             .as_array()
             .unwrap()
@@ -341,14 +338,14 @@ impl App {
 }
 
 /// Bytes that no shorter pattern repeats, so that a misplaced chunk shows.
-pub(crate) fn noise(length: usize) -> Vec<u8> {
+pub fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     blake3::Hasher::new().update(&length.to_le_bytes()).finalize_xof().fill(&mut bytes);
     bytes
 }
 
 /// Sends all `calls` at once, and returns their sorted outcomes.
-pub(crate) async fn race(calls: impl IntoIterator<Item = Call>) -> Vec<String> {
+pub async fn race(calls: impl IntoIterator<Item = Call>) -> Vec<String> {
     let mut outcomes: Vec<String> = futures_util::future::join_all(calls.into_iter().map(Call::send))
         .await
         .iter()
@@ -359,6 +356,6 @@ pub(crate) async fn race(calls: impl IntoIterator<Item = Call>) -> Vec<String> {
 }
 
 /// What [`race`] returns when `winners` succeed and `losers` get `code`.
-pub(crate) fn split(winners: usize, losers: usize, code: &str) -> Vec<String> {
+pub fn split(winners: usize, losers: usize, code: &str) -> Vec<String> {
     [vec!["ok".to_owned(); winners], vec![code.to_owned(); losers]].concat()
 }

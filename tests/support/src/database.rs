@@ -2,10 +2,10 @@
 
 use std::{path::Path, process::Command};
 
-use keystead_homeserver::Config;
+use keystead_homeserver::{Config, SignupPolicy};
 
 /// The flags that make a cluster node of the server that would use `folder`, with a schema of its own.
-pub(crate) fn cluster_flags(folder: &Path) -> Option<[(&'static str, String); 4]> {
+pub fn cluster_flags(folder: &Path) -> Option<[(&'static str, String); 4]> {
     let database = std::env::var("KEYSTEAD_TEST_DATABASE_URL").ok()?;
     let schema = format!(
         "test_{}",
@@ -27,9 +27,10 @@ pub(crate) fn cluster_flags(folder: &Path) -> Option<[(&'static str, String); 4]
     ])
 }
 
-/// The default settings for `folder`, on the back end under test.
-pub(crate) fn config(folder: &Path) -> Config {
+/// The settings of an open homeserver on `folder`, a free port and the back end under test.
+pub fn config(folder: &Path) -> Config {
     let mut config = Config::new(folder);
+    (config.listen, config.signup) = (([127, 0, 0, 1], 0).into(), SignupPolicy::Open);
     if let Some([database, blobs, key, timeout]) = cluster_flags(folder) {
         config.cluster.database_url = database.1.parse().ok();
         config.cluster.blob_url = blobs.1.parse().ok();
