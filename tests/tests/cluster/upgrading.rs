@@ -165,7 +165,7 @@ async fn a_node_that_is_killed_inside_any_step_of_the_migration_changes_nothing(
 }
 
 #[tokio::test]
-async fn a_node_that_is_killed_after_any_message_leaves_the_database_as_it_was_or_migrated() {
+async fn a_node_that_is_killed_after_any_statement_leaves_the_database_as_it_was_or_migrated() {
     let (cluster, facts) = of_format_1();
     let (before, mut last) = (dump(&cluster), String::new());
     for count in 1.. {
@@ -179,8 +179,7 @@ async fn a_node_that_is_killed_after_any_message_leaves_the_database_as_it_was_o
     assert_migrated(&cluster, &facts);
 }
 
-/// Starts a node, and kills it when it has sent PostgreSQL something for the `count`th time. That is still
-/// delivered, and returned.
+/// Starts a node, and kills it when it has sent its `count`th statement. That is still delivered, and returned.
 fn kill_after(cluster: &Cluster, count: usize) -> String {
     let (relay, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.postgres.port());
     let url = cluster
@@ -188,20 +187,26 @@ fn kill_after(cluster: &Cluster, count: usize) -> String {
         .replace(&format!("127.0.0.1:{port}"), &relay.local_addr().unwrap().to_string());
     let mut node = Process::spawn(&mut cluster.command(&["--database-url", &url]));
     let (mut near, mut far) = (relay.accept().unwrap().0, TcpStream::connect(("127.0.0.1", port)).unwrap());
+    [&near, &far].into_iter().for_each(|socket| socket.set_nodelay(true).unwrap());
     let (mut replies, mut back) = (far.try_clone().unwrap(), near.try_clone().unwrap());
     let replying = thread::spawn(move || io::copy(&mut replies, &mut back));
-    let (mut buffer, mut length) = ([0; 8192], 0);
-    for sent in 1..=count {
-        length = near.read(&mut buffer).unwrap();
-        assert!(length > 0, "{}", node.wait().stderr);
-        if sent == count {
+    // A message is a byte for its kind, which the first lacks, and then its length, which counts itself.
+    let (mut message, mut head, mut statements) = (Vec::new(), 4, 0);
+    while statements < count {
+        message.resize(head, 0);
+        near.read_exact(&mut message).unwrap_or_else(|_| panic!("{}", node.wait().stderr));
+        message.resize(head - 4 + u32::from_be_bytes(*message.last_chunk().unwrap()) as usize, 0);
+        near.read_exact(&mut message[head..]).unwrap();
+        statements += usize::from(matches!(message[0], b'Q' | b'E'));
+        if statements == count {
             node.kill();
         }
-        far.write_all(&buffer[..length]).unwrap();
+        far.write_all(&message).unwrap();
+        head = 5;
     }
     far.shutdown(std::net::Shutdown::Write).unwrap();
     replying.join().unwrap().ok();
-    String::from_utf8_lossy(&buffer[..length]).into_owned()
+    String::from_utf8_lossy(&message).into_owned()
 }
 
 #[tokio::test]
