@@ -4,7 +4,7 @@ use futures_util::{StreamExt, stream};
 use keystead_protocol::SecretKey;
 use serde_json::{Value, json};
 
-use crate::{
+use keystead_test_support::{
     guest::Guest,
     harness::{App, Site, User, noise},
     wire::Call,
@@ -180,7 +180,7 @@ async fn strangers(site: &Site) -> [Abuse; 3] {
     [
         abuse("sign-ins with no account", &[404], move |_| nobody.approve(&wide("/pub/", 40)).exchange()),
         abuse("visits by throwaway keys", &[200, 409], move |_| {
-            Guest::new().knock(&owner, &wide("/priv/a/", 16), secret.as_deref())
+            Guest::generate().knock(&owner, &wide("/priv/a/", 16), secret.as_deref())
         }),
         abuse("relay posts", &[200, 503], move |n| {
             site.call("POST", &format!("/inbox/{n}")).body(post.clone())

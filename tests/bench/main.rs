@@ -3,18 +3,9 @@
 mod abuse;
 mod chart;
 mod crowds;
-#[allow(dead_code)]
-#[path = "../../homeserver/tests/api/database.rs"]
-mod database;
 mod delay;
 mod far;
 mod files;
-#[allow(dead_code)]
-#[path = "../../homeserver/tests/api/guest.rs"]
-mod guest;
-#[allow(dead_code)]
-#[path = "../../homeserver/tests/api/harness.rs"]
-mod harness;
 mod neighbours;
 mod peers;
 mod postgres;
@@ -25,9 +16,6 @@ mod scale;
 mod sign_in;
 mod system;
 mod target;
-#[allow(dead_code)]
-#[path = "../../homeserver/tests/api/wire.rs"]
-mod wire;
 mod wrk;
 
 use std::path::PathBuf;

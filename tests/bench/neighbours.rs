@@ -12,6 +12,10 @@ use std::{
 use anyhow::{Result, ensure};
 use futures_util::future::join_all;
 use keystead_homeserver::Clock;
+use keystead_test_support::{
+    harness::{App, Site, User, noise},
+    wire::Call,
+};
 use keystead_tests::{Process, command};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -20,9 +24,7 @@ use tokio::task::JoinSet;
 use crate::{
     Options,
     abuse::{self, Abuse},
-    harness::{App, Site, User, noise},
     report::Report,
-    wire::Call,
 };
 
 /// The user sends a read, a write and a revocation this often, whether earlier ones have been answered or not.

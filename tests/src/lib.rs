@@ -7,8 +7,7 @@ mod binaries;
 mod caddy;
 #[cfg(feature = "cluster")]
 mod cluster;
-#[path = "../../homeserver/tests/api/database.rs"]
-mod database;
+mod folders;
 mod nginx;
 mod process;
 mod proxy;
@@ -19,10 +18,12 @@ pub use binaries::{binary, build_only_servers, command};
 pub use caddy::Caddy;
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
+pub use folders::{copy_files, files, fixture};
+pub use keystead_test_support::{database::config as homeserver_config, wire::PATIENCE};
 pub use nginx::{Nginx, adapted, system_tool};
-pub use process::{Finished, PATIENCE, Process};
+pub use process::{Finished, Process};
 pub use proxy::{Fault, Proxy};
-pub use servers::{Server, database_dump, homeserver_config};
+pub use servers::{Server, database_dump, homeserver_command, on_postgres, sql};
 
 /// Compiles the examples in the SDK's guide.
 #[cfg(doctest)]

@@ -28,7 +28,7 @@ fn scopes(count: usize) -> String {
 async fn visits_take_little_room_and_none_of_the_owners_grants() {
     let server = Server::with(|config| config.limits.max_grants = 3).await;
     let (owner, manager, link) = owner_with_link(&server).await;
-    let guest = Guest::new();
+    let guest = Guest::generate();
     guest.knock(&owner, &scopes(18), Some(&link)).refused(409, "limit_reached").await;
     assert_eq!(manager.column("/v1/members", "member").await.len(), 0);
     let visits =
@@ -67,7 +67,7 @@ async fn no_flood_of_routine_rows_pushes_an_important_one_out_of_the_activity() 
     assert_eq!(kinds().await.len(), story.len() + 1);
 
     for _ in 0..11 {
-        race((0..50).map(|_| Guest::new().knock(&owner, "/priv/:r", Some(&link)))).await;
+        race((0..50).map(|_| Guest::generate().knock(&owner, "/priv/:r", Some(&link)))).await;
     }
     let (joins, rest): (Vec<Value>, Vec<Value>) =
         kinds().await.into_iter().partition(|kind| kind == "member_added");

@@ -2,20 +2,18 @@
 
 mod accounts;
 mod credentials;
-mod database;
 mod devices;
 mod endings;
 mod events;
 mod fields;
 mod files;
 mod folders;
-mod guest;
 mod guests;
-mod harness;
 mod limits;
 mod model;
 mod openapi;
 mod process;
 mod sessions;
 mod sharing;
-mod wire;
+
+use keystead_test_support::{guest, harness, wire};

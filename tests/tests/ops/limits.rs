@@ -1,12 +1,10 @@
 //! What the operator sets for one account binds, whoever asks.
 
+use keystead_test_support::wire::outcome;
 use keystead_tests::Server;
 use serde_json::json;
 
-use crate::{
-    person::outcome,
-    support::{Admin, body, name, resident},
-};
+use crate::support::{Admin, body, name, resident};
 
 #[tokio::test]
 async fn writable_paths_stop_every_kind_of_change_outside_them() {

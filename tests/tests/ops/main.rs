@@ -8,9 +8,8 @@ mod deployment;
 mod fixtures;
 mod limits;
 mod listener;
-#[path = "../../../homeserver/src/tests/load.rs"]
-mod load;
-#[path = "../../../homeserver/src/tests/person.rs"]
-mod person;
 mod support;
 mod sweep;
+mod upgrading;
+
+use keystead_test_support::{load, person};

@@ -10,15 +10,15 @@ use crate::{
     wire::Call,
 };
 
-pub(crate) struct Guest(pub(crate) SecretKey);
+pub struct Guest(pub SecretKey);
 
 impl Guest {
-    pub(crate) fn new() -> Self {
+    pub fn generate() -> Self {
         Self(SecretKey::generate())
     }
 
     /// A visit by a new app of this guest's.
-    pub(crate) fn knock(&self, owner: &User, capabilities: &str, invite: Option<&str>) -> Call {
+    pub fn knock(&self, owner: &User, capabilities: &str, invite: Option<&str>) -> Call {
         let (site, client) = (&owner.site, SecretKey::generate());
         let shared = SharedAccess { owner: owner.key, capabilities: capabilities.parse().unwrap() };
         let mandate = Mandate {
