@@ -7,8 +7,15 @@ use axum::response::Response;
 
 use crate::problem::Problem;
 
-/// Each says that the body is only a part of a file (RFC 9110 section 14.5, and SabreDAV's form of it).
-const PARTS: [&str; 3] = ["content-range", "range", "x-update-range"];
+/// Each says that the body is only a part of a file (RFC 9110 section 14.5, SabreDAV, resumable uploads).
+const PARTS: [&str; 4] = ["content-range", "range", "x-update-range", "upload-offset"];
+
+/// So does each of these, by how its value starts.
+const PART_VALUES: [(&str, &str); 3] = [
+    ("content-type", "multipart/byteranges"),
+    ("content-type", "message/byterange"),
+    ("upload-complete", "?0"),
+];
 
 /// Each makes a change depend on a state (RFC 9110 section 13.1, RFC 4918 section 10.4).
 pub const CONDITIONS: [&str; 4] = ["if-match", "if-none-match", "if-unmodified-since", "if"];
@@ -19,11 +26,18 @@ pub const CONDITIONS: [&str; 4] = ["if-match", "if-none-match", "if-unmodified-s
 pub fn refuse_unsupported_headers(headers: &HeaderMap, honoured: &[&str]) -> Result<(), Problem> {
     for (name, value) in headers {
         let is_only = |plain: &str| {
-            let mut items = value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
-            items.all(|item| item.is_empty() || item.eq_ignore_ascii_case(plain.as_bytes()))
+            let items =
+                headers.get_all(name).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+            let mut items = items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty());
+            items.next().is_none_or(|item| item.eq_ignore_ascii_case(plain.as_bytes()))
+                && items.next().is_none()
+        };
+        let says_part = |(field, start): &(&str, &str)| {
+            let found = value.as_bytes().get(..start.len());
+            name == field && found.is_some_and(|found| found.eq_ignore_ascii_case(start.as_bytes()))
         };
         let (status, cause) = match name.as_str() {
-            name if PARTS.contains(&name) => {
+            name if PARTS.contains(&name) || PART_VALUES.iter().any(says_part) => {
                 (StatusCode::BAD_REQUEST, "nothing can be changed in part; send all of it")
             }
             name if CONDITIONS.contains(&name) && !honoured.contains(&name) => {
@@ -31,7 +45,7 @@ pub fn refuse_unsupported_headers(headers: &HeaderMap, honoured: &[&str]) -> Res
             }
             // hyper undoes the last coding, and passes on the others as if they were the content.
             "transfer-encoding" if !is_only("chunked") => {
-                (StatusCode::BAD_REQUEST, "only chunked is understood")
+                (StatusCode::BAD_REQUEST, "only a single chunked is understood")
             }
             "content-encoding" if !is_only("identity") => (
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,

@@ -61,7 +61,7 @@ impl Homeserver {
         let relay = wiring::relay(&config, redis.as_ref(), shutdown.clone())?;
         let (store, key) = match &folder {
             Some(folder) => wiring::embedded_store(&config, folder)?,
-            None => wiring::cluster_store(&config, Intent::SetUpIfNew).await?,
+            None => wiring::cluster_store(&config, Intent::Serve).await?,
         };
         backup::refuse_unfinished(&store)?;
         wiring::warn_if_alone(&config);

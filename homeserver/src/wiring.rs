@@ -14,10 +14,12 @@ use keystead_store::{DataFolder, Parts};
 
 use crate::config::{ClusterSettings, Config};
 
-/// What to do with a database that no node has used yet.
+/// Who opens a database, and so what to do with one that no node has used yet.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "cluster"), allow(dead_code))]
 pub(crate) enum Intent<'a> {
+    /// A node, which sets it up.
+    Serve,
     SetUpIfNew,
     RefuseIfNew,
     /// Sets it up for the server with this key, to be filled from a backup.

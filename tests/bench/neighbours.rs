@@ -16,7 +16,7 @@ use keystead_test_support::{
     harness::{App, Site, User, noise},
     wire::Call,
 };
-use keystead_tests::{Process, command};
+use keystead_tests::{PATIENCE, Process, command};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::task::JoinSet;
@@ -94,6 +94,11 @@ async fn beside(abuse: Abuse, seconds: u32, user: &User, app: &App, manager: &Ap
         }
     }
     let all = join_all(timings.map(JoinSet::join_all)).await;
+    // One bulk operation can outlast the whole run.
+    let began = Instant::now();
+    while heard.load(Ordering::Relaxed) == 0 && began.elapsed() < PATIENCE && !abuser.is_finished() {
+        ticks.tick().await;
+    }
     let has_failed = abuser.is_finished();
     runtime.shutdown_background();
     ensure!(

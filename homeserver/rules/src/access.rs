@@ -7,7 +7,7 @@ use keystead_store::{Claim, Table};
 
 use crate::{
     error::{Error, Result},
-    records::{Account, Channel, GrantRecord, Session},
+    records::{Account, Channel, GrantRecord, Revocation, Session},
     tx::{Tx, key},
 };
 
@@ -94,6 +94,12 @@ impl Caller {
 }
 
 impl GrantRecord {
+    /// Whether it has not expired, nor is a visit that has lost the grant that vouched for it.
+    pub(crate) fn stands(&self, tx: &Tx<'_>) -> Result<bool> {
+        let is_struck_off = || tx.has::<Revocation>(&key(&self.actor, self.id.as_str()));
+        Ok(tx.now < self.expires_at && !(self.kind == GrantKind::Member && is_struck_off()?))
+    }
+
     /// The key that signed for it: a device's, the owner's or a member's.
     pub fn signer(&self) -> PublicKey {
         self.device.map_or(self.actor, |device| device.key)
@@ -118,7 +124,8 @@ pub fn authenticate(tx: &Tx<'_>, credential: &Credential) -> Result<Caller> {
             },
         };
         if let Some(grant) = tx.get::<GrantRecord>(&grant_key)?
-            && tx.now < until.min(grant.expires_at)
+            && tx.now < until
+            && grant.stands(tx)?
         {
             if grant.last_active_at < tx.now {
                 tx.last_active.note(&grant.owner, &grant.id, tx.now);
@@ -285,6 +292,11 @@ impl GrantKeeper {
 
     pub fn grant(&self) -> &GrantRecord {
         self.0.grant()
+    }
+
+    /// The same caller again, and never another of the credentials that came with the request.
+    pub fn credential(&self) -> Credential {
+        Credential(vec![Presented { proof: Evidence::Grant(self.grant().key()), only: None }])
     }
 }
 

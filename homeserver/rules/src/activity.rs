@@ -1,4 +1,5 @@
-//! An account's recent history. Each kind of row is a ring of its own, so no flood of one pushes out another.
+//! An account's recent history. Each kind of row has a ring for the root key's deeds and one for those of
+//! devices and links, so no flood in one pushes out another.
 
 use keystead_protocol::{
     PublicKey,
@@ -14,7 +15,7 @@ use crate::{
     tx::{Tx, key, trailing_number},
 };
 
-/// The latest rows of each kind, which are always there.
+/// The latest rows of each ring, which are always there.
 const ROWS_KEPT: u64 = 500;
 
 /// Older ones go this many at a time, so that most sign-ins write one page of the ring and not two.
@@ -42,7 +43,7 @@ pub fn record(
         return tx.put(key_of(last), &row);
     }
     account.next_activity += 1;
-    let ring = account.tally(tx, owner)?.ring(kind);
+    let ring = account.tally(tx, owner)?.ring(row.ring());
     if ring.rows >= ROWS_KEPT + ROWS_DROPPED {
         drop_oldest(tx, owner, ring)?;
     }
@@ -56,7 +57,7 @@ fn drop_oldest(tx: &mut Tx<'_>, owner: &PublicKey, ring: &mut Ring) -> Result<()
         Span::prefix(owner.as_bytes()).after(ring.dropped.map(|number| key(owner, number.to_be_bytes())));
     let mut oldest: Vec<Vec<u8>> = Vec::new();
     tx.scan(Table::Activity, &span, usize::MAX, |key, value| {
-        oldest.extend((ActivityRecord::decode(value)?.kind == ring.kind).then(|| key.to_vec()));
+        oldest.extend((ActivityRecord::decode(value)?.ring() == ring.name).then(|| key.to_vec()));
         Ok(oldest.len() < ROWS_DROPPED as usize)
     })?;
     for key in oldest {

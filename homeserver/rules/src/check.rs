@@ -196,7 +196,7 @@ impl Checker<'_, '_> {
                 continue;
             };
             let counts = |tally: &Tally| {
-                let rings = tally.activity.iter().map(|ring| (ring.kind, ring.rows));
+                let rings = tally.activity.iter().map(|ring| (ring.name, ring.rows));
                 (tally.devices, tally.visits, rings.collect::<Vec<_>>())
             };
             let is_right =

@@ -63,11 +63,6 @@ impl EventRecord {
     }
 }
 
-/// Where a stream of `owner`'s events starts that wants none from the past.
-pub fn present(tx: &Tx<'_>, head: Head, owner: &PublicKey) -> Result<u64> {
-    Ok(head.settled.max(Account::load(tx, owner)?.event_floor))
-}
-
 /// Which stretch of a log or feed to read.
 #[derive(Clone, Copy)]
 pub struct Window {
@@ -76,6 +71,13 @@ pub struct Window {
     pub reverse: bool,
     /// The most events to give.
     pub limit: usize,
+}
+
+impl Window {
+    /// Whether it runs backwards from a cursor below which, as far as `goal`, others may still commit.
+    pub fn must_wait(&self, settled: u64, goal: u64) -> bool {
+        self.reverse && self.after.is_some_and(|after| after.saturating_sub(1).min(goal) > settled)
+    }
 }
 
 /// The settled events of all accounts, and whether others wait behind a cursor that may still commit.
@@ -152,6 +154,13 @@ impl Filter {
             }
         }
         Ok(Self { owner: *owner, paths: readable })
+    }
+
+    /// Where a stream starts that wants no event from the past.
+    pub fn present(&self, tx: &Tx<'_>, head: Head) -> Result<u64> {
+        let after = Some(head.settled.max(Account::load(tx, &self.owner)?.event_floor));
+        let unsettled = Window { after, reverse: false, limit: usize::MAX };
+        Ok(self.scan(tx, head, unsettled, usize::MAX - 1)?.cursor)
     }
 
     /// Up to `limit` events after the cursor `after`, where 0 means the oldest that is kept.

@@ -67,19 +67,16 @@ pub fn stat(tx: &Tx<'_>, credential: &Credential, address: &Address) -> Result<F
     tx.get(&address.key())?.ok_or(Error::NotFound("file"))
 }
 
-/// Decides whether a download of `blob` may go on: its reader still may read, and the file still is there.
+/// Decides whether a download of `blob` may go on: it is still stored, or its file has only been replaced.
 ///
-/// If the file has been replaced, the download alone keeps that blob on disk. Then this returns how much
-/// of the quota is free for it.
-pub fn check_download(
-    tx: &Tx<'_>,
-    credential: &Credential,
-    address: &Address,
-    blob: BlobId,
-) -> Result<Option<u64>> {
-    let (file, account) = (stat(tx, credential, address)?, Account::load(tx, &address.owner)?);
-    let is_counted = file.body == Body::Blob(blob) || tx.has::<BlobRecord>(&blob.0)?;
-    Ok((!is_counted).then(|| account.quota_bytes(tx.limits).saturating_sub(account.used_bytes)))
+/// In that case the download alone keeps the blob on disk, and this returns how much of the quota is free for it.
+pub fn room_for_download(tx: &Tx<'_>, address: &Address, blob: BlobId) -> Result<Option<u64>> {
+    let account = Account::load(tx, &address.owner)?;
+    if tx.has::<BlobRecord>(&blob.0)? {
+        return Ok(None);
+    }
+    let free = account.quota_bytes(tx.limits).saturating_sub(account.used_bytes);
+    tx.has::<FileRecord>(&address.key())?.then_some(Some(free)).ok_or(Error::NotFound("file"))
 }
 
 /// Checks authority, lock and preconditions for changing one file, and returns what is there now.
@@ -118,6 +115,7 @@ pub struct Space {
     /// The size of the file that the upload replaces.
     pub replaced: u64,
     pub quota: u64,
+    pub is_for_member: bool,
 }
 
 /// Makes all of [`commit_file`]'s checks early, so that an upload is refused before it is read.
@@ -127,7 +125,7 @@ pub fn check_upload(
     address: &Address,
     conditions: &Conditions,
 ) -> Result<Space> {
-    let (_, old) = check_change(tx, credential, address, conditions)?;
+    let (permit, old) = check_change(tx, credential, address, conditions)?;
     let account = Account::load_enabled(tx, &address.owner)?;
     if old.is_none() {
         check_name(tx, address)?;
@@ -135,7 +133,12 @@ pub fn check_upload(
     let quota = account.quota_bytes(tx.limits);
     let free =
         quota.saturating_sub(account.used_bytes).saturating_sub(old.as_ref().map_or(FILE_OVERHEAD, |_| 0));
-    Ok(Space { free, replaced: old.map_or(0, |old| old.size), quota })
+    Ok(Space {
+        free,
+        replaced: old.map_or(0, |old| old.size),
+        quota,
+        is_for_member: permit.member().is_some(),
+    })
 }
 
 /// Decides and writes the entry, the quota and the event together.

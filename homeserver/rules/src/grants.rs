@@ -244,7 +244,7 @@ pub fn create_token(
 pub fn list(tx: &Tx<'_>, keeper: &GrantKeeper, paging: &Paging) -> Result<Page<GrantInfo>> {
     let own = keeper.grant();
     page(tx, &own.owner, paging, false, |_, grant: GrantRecord| {
-        Ok(grant.is_live(tx.now).then(|| grant.describe(tx, &own.id)))
+        Ok((grant.is_live(tx.now) && grant.stands(tx)?).then(|| grant.describe(tx, &own.id)))
     })
 }
 
@@ -300,28 +300,30 @@ pub(crate) fn end(tx: &mut Tx<'_>, grant: &GrantRecord) -> Result<()> {
         GrantKind::PubkyGrant => Some(grant.expires_at),
         _ => None,
     };
-    let keep_until = presentable_until.map(|until| until.plus(HOUR)).filter(|until| tx.now < *until);
-    if let Some(keep_until) = keep_until {
+    let mut revocations: u64 = 0;
+    if let Some(keep_until) = presentable_until.map(|until| until.plus(HOUR)).filter(|until| tx.now < *until)
+    {
         tx.put(grant.key(), &Revocation { keep_until, client_key: grant.client_key })?;
+        revocations += 1;
+    }
+    // Its visits on this same homeserver end now, and not when their vouchers do. They are struck off in the
+    // member's own account, so that neither account ever waits for the other.
+    for mandate in &grant.mandates {
+        let visit = key(&grant.owner, GrantId::of(&mandate.digest()).as_str());
+        if let MandateSubject::Folders(shared) = &mandate.unverified().subject
+            && tx.has::<Account>(shared.owner.as_bytes())?
+            && !tx.has::<Revocation>(&visit)?
+        {
+            tx.put(visit, &Revocation { keep_until: tx.now.plus(HOUR), client_key: None })?;
+            tx.store.touch(Topic::Authority(shared.owner));
+            revocations += 1;
+        }
     }
     Account::change(tx, &grant.owner, |account| {
         account.grants = account.grants.saturating_sub(1);
-        account.revocations += u64::from(keep_until.is_some());
+        account.revocations += revocations;
         if let Some(tally) = account.tally.as_mut().filter(|_| grant.kind == GrantKind::Member) {
             tally.visits = tally.visits.saturating_sub(1);
         }
-    })?;
-    // Sessions in folders that are shared on this same homeserver end now, not when their voucher does.
-    for mandate in &grant.mandates {
-        if let MandateSubject::Folders(shared) = &mandate.unverified().subject {
-            let credential = mandate.digest();
-            let id = GrantId::of(&credential);
-            // A visit locks the visitor's account too, so none can begin meanwhile.
-            if tx.has::<GrantRecord>(&key(&shared.owner, id.as_str()))? {
-                tx.store.lock(shared.owner.as_bytes());
-                end_by_id(tx, &shared.owner, &id, |visit| visit.credential == credential)?;
-            }
-        }
-    }
-    Ok(())
+    })
 }

@@ -26,13 +26,13 @@ impl Lock {
 
 fn live(tx: &Tx<'_>, address: &Address) -> Result<Option<Lock>> {
     let Some(lock) = tx.get::<Lock>(&address.key())? else { return Ok(None) };
-    Ok(binds(tx, &address.owner, &lock)?.then_some(lock))
-}
-
-/// A lock ends with the grant that took it.
-fn binds(tx: &Tx<'_>, owner: &PublicKey, lock: &Lock) -> Result<bool> {
-    let is_held = |holder: &GrantId| tx.has::<GrantRecord>(&key(owner, holder.as_str()));
-    Ok(lock.is_live(tx.now) && lock.holder.as_ref().map_or(Ok(true), is_held)?)
+    let may_write = |holder: &GrantId| -> Result<bool> {
+        let grant = tx.get::<GrantRecord>(&key(&address.owner, holder.as_str()))?;
+        let grant = grant.filter(|grant| grant.capabilities.allows(&address.path, Action::Write));
+        grant.map_or(Ok(false), |grant| grant.stands(tx))
+    };
+    // A lock ends with its holder's right to write.
+    Ok((lock.is_live(tx.now) && lock.holder.as_ref().map_or(Ok(true), may_write)?).then_some(lock))
 }
 
 /// Lets a write through if it names the live lock, or if there is none and it names none.
@@ -98,7 +98,8 @@ fn make_room(tx: &mut Tx<'_>, owner: &PublicKey, limit: usize) -> Result<()> {
     let mut count = held.len();
     if count >= limit {
         for (key, lock) in held {
-            if !binds(tx, owner, &lock)? {
+            let is_there = |holder: &GrantId| tx.has::<GrantRecord>(&self::key(owner, holder.as_str()));
+            if !(lock.is_live(tx.now) && lock.holder.as_ref().map_or(Ok(true), is_there)?) {
                 tx.delete::<Lock>(key)?;
                 count -= 1;
             }

@@ -1,7 +1,7 @@
 //! The members of shared folders.
 
 use keystead_protocol::{
-    Action, Capability, MAX_CAPABILITIES, PublicKey, StoragePath, Timestamp,
+    Action, Capability, GrantId, MAX_CAPABILITIES, PublicKey, StoragePath, Timestamp,
     api::{ActivityKind, Membership, Page, Role},
 };
 use keystead_store::Span;
@@ -17,6 +17,9 @@ use crate::{
 };
 
 const MAX_MEMBERS: u64 = 1_000;
+
+/// Further members that only a manager can add, so that a link's crowd cannot shut the owner's own choice out.
+const MANAGER_HEADROOM: u64 = 100;
 
 /// What `role` allows in `path`, which must be a private folder.
 pub(crate) fn capability(path: &StoragePath, role: Role) -> Result<Capability> {
@@ -60,39 +63,47 @@ pub(crate) fn holds(
     Ok(load(tx, owner, member)?.is_some_and(|member| member.folders.iter().any(|held| held.includes(wanted))))
 }
 
-/// Gives `member` a role in a folder, and takes none away.
+/// Gives `member` a role in a folder, by the `invite` with that id if any, and takes none away.
 pub(crate) fn enrol(
     tx: &mut Tx<'_>,
     owner: &PublicKey,
     member: &PublicKey,
     folder: MemberFolder,
+    invite: Option<GrantId>,
 ) -> Result<()> {
+    let limit = MAX_MEMBERS + if invite.is_some() { 0 } else { MANAGER_HEADROOM };
     let mut record = match load(tx, owner, member)? {
         Some(record) => record,
-        None if Account::load(tx, owner)?.members >= MAX_MEMBERS => {
+        None if Account::load(tx, owner)?.members >= limit => {
             return Err(Error::LimitReached("members"));
         }
         None => Account::change(tx, owner, |account| account.members += 1).map(|()| Member::default())?,
     };
     record.folders.retain(|held| !folder.includes(held));
-    if record.folders.len() >= MAX_CAPABILITIES {
+    let is_new = !record.folders.iter().any(|held| held.includes(&folder));
+    if is_new && record.folders.len() >= MAX_CAPABILITIES {
         return Err(Error::LimitReached("folders for one member"));
     }
     activity::record(tx, owner, ActivityKind::MemberAdded, |row| {
         (row.app, row.member, row.device) =
             (Some(folder.path.to_string()), Some(*member), folder.device.map(|device| device.key));
+        row.grant = invite;
     })?;
-    record.folders.push(folder);
+    record.folders.extend(is_new.then_some(folder));
     tx.put(key(owner, member.as_bytes()), &record)
 }
 
-/// Gives a member a role in a folder, in place of any earlier one there.
+/// Gives a member a role in a folder, in place of a higher one there. Other keys' reasons for it stay.
 pub fn add(tx: &mut Tx<'_>, manager: &Manager, membership: &Membership) -> Result<()> {
     manager.require_holds(&capability(&membership.path, membership.role)?.into())?;
     let folder =
         MemberFolder { path: membership.path.clone(), role: membership.role, device: manager.grant().device };
-    remove_where(tx, manager.owner(), &membership.member, |held| held.path == folder.path)?;
-    enrol(tx, manager.owner(), &membership.member, folder)
+    let lowered = |held: &MemberFolder| {
+        let role = if folder.role == Role::Reader { Role::Reader } else { held.role };
+        Some(MemberFolder { role, ..held.clone() })
+    };
+    replace_where(tx, manager.owner(), &membership.member, |held| held.path == folder.path, lowered)?;
+    enrol(tx, manager.owner(), &membership.member, folder, None)
 }
 
 /// Removes `member` from the folder `path`, or from all.
@@ -102,7 +113,13 @@ pub fn remove(
     member: &PublicKey,
     path: Option<&StoragePath>,
 ) -> Result<()> {
-    if !remove_where(tx, manager.owner(), member, |held| path.is_none_or(|path| held.path == *path))? {
+    if !replace_where(
+        tx,
+        manager.owner(),
+        member,
+        |held| path.is_none_or(|path| held.path == *path),
+        |_| None,
+    )? {
         return Err(Error::NotFound("member"));
     }
     activity::record(tx, manager.owner(), ActivityKind::MemberRemoved, |row| {
@@ -112,25 +129,27 @@ pub fn remove(
 
 pub(crate) fn remove_added_by(tx: &mut Tx<'_>, owner: &PublicKey, device: &PublicKey) -> Result<()> {
     for (key, _) in tx.rows::<Member>(&Span::prefix(owner.as_bytes()), usize::MAX)? {
-        remove_where(tx, owner, &leading_key(unowned(&key))?, |held| {
-            held.device.is_some_and(|by| by.key == *device)
-        })?;
+        let is_by_device = |held: &MemberFolder| held.device.is_some_and(|by| by.key == *device);
+        replace_where(tx, owner, &leading_key(unowned(&key))?, is_by_device, |_| None)?;
     }
     Ok(())
 }
 
-/// Drops the folders that `picks` returns true for, and with them the member's sessions. Returns whether any was.
-fn remove_where(
+/// Replaces or drops the folders that `picks` returns true for, and ends the member's sessions if there is any.
+/// Returns whether there was.
+fn replace_where(
     tx: &mut Tx<'_>,
     owner: &PublicKey,
     member: &PublicKey,
     picks: impl Fn(&MemberFolder) -> bool,
+    replacement: impl Fn(&MemberFolder) -> Option<MemberFolder>,
 ) -> Result<bool> {
     let key = key(owner, member.as_bytes());
     let Some(mut record) = tx.get::<Member>(&key)?.filter(|record| record.folders.iter().any(&picks)) else {
         return Ok(false);
     };
-    record.folders.retain(|folder| !picks(folder));
+    let edit = |held: MemberFolder| if picks(&held) { replacement(&held) } else { Some(held) };
+    record.folders = record.folders.into_iter().filter_map(edit).collect();
     for id in record.grants.drain(..) {
         grants::end_by_id(tx, owner, &id, |grant| grant.actor == *member)?;
     }

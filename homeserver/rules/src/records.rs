@@ -99,14 +99,17 @@ pub struct Tally {
     pub devices: u64,
     /// Those of the account's grants that are members' sessions.
     pub visits: u64,
-    /// In the order of their kinds.
+    /// In the order of their names.
     pub activity: Vec<Ring>,
 }
 
-/// The activity rows of one kind.
+/// The kind of an activity row, and whether it goes back to a device or a link rather than the root key.
+pub type RingName = (ActivityKind, bool);
+
+/// The activity rows that can push each other out.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ring {
-    pub kind: ActivityKind,
+    pub name: RingName,
     pub rows: u64,
     /// The number of the newest that was dropped.
     pub dropped: Option<u64>,
@@ -182,7 +185,8 @@ pub struct Share {
     pub uses_left: Option<u32>,
 }
 
-/// By owner and grant id: keeps an ended grant's credential from making it again.
+/// By owner and grant id: keeps an ended grant's credential from making it again. By member and a visit's
+/// id: ends that visit, whose row is in another account.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Revocation {
     pub keep_until: Timestamp,
@@ -244,6 +248,13 @@ pub struct ActivityRecord {
     pub grant: Option<GrantId>,
     pub device: Option<PublicKey>,
     pub member: Option<PublicKey>,
+}
+
+impl ActivityRecord {
+    pub(crate) fn ring(&self) -> RingName {
+        let is_by_link = self.kind == ActivityKind::MemberAdded && self.grant.is_some();
+        (self.kind, self.device.is_some() || is_by_link)
+    }
 }
 
 /// By owner and path.

@@ -84,7 +84,7 @@ fn find(tx: &Tx<'_>, secret: &Digest) -> Result<Option<(GrantRecord, Share)>> {
     }
 }
 
-/// If a request with this link must first [`spend_read`], the claim for that. Refuses a link that is used up.
+/// If a request with this link must [`spend_read`], the claim for that. Refuses a link that is used up.
 pub fn counted_read(tx: &Tx<'_>, secret: &Digest) -> Result<Option<Claim>> {
     match find(tx, secret)? {
         Some((_, Share { kind: ShareKind::Read, uses_left: Some(0), .. })) => Err(Error::InvalidSession),
@@ -115,7 +115,7 @@ pub(crate) fn join(tx: &mut Tx<'_>, owner: &PublicKey, member: &PublicKey, secre
     if !grant.is_live(tx.now) {
         return Err(Error::InviteUsed);
     }
-    members::enrol(tx, owner, member, folder)?;
+    members::enrol(tx, owner, member, folder, Some(grant.id.clone()))?;
     spend(tx, grant, share)
 }
 

@@ -1,11 +1,11 @@
 //! Loading and changing an account's row, with the counts that spare its operations a scan.
 
-use keystead_protocol::{GrantKind, PublicKey, api::ActivityKind};
+use keystead_protocol::{GrantKind, PublicKey};
 use keystead_store::{Span, Table};
 
 use crate::{
     error::{Error, Result},
-    records::{Account, ActivityRecord, GrantRecord, Record, Ring, Tally},
+    records::{Account, ActivityRecord, GrantRecord, Record, Ring, RingName, Tally},
     tx::{Limits, Tx},
 };
 
@@ -54,15 +54,16 @@ impl Tally {
             tally.visits += u64::from(tx.has::<GrantRecord>(&key)?);
         }
         for (_, row) in tx.rows::<ActivityRecord>(&rows, usize::MAX)? {
-            tally.ring(row.kind).rows += 1;
+            tally.ring(row.ring()).rows += 1;
         }
         Ok(tally)
     }
 
-    pub(crate) fn ring(&mut self, kind: ActivityKind) -> &mut Ring {
-        let place = self.activity.binary_search_by_key(&(kind as u8), |ring| ring.kind as u8);
+    pub(crate) fn ring(&mut self, name: RingName) -> &mut Ring {
+        let order = |(kind, is_delegated): RingName| (kind as u8, is_delegated);
+        let place = self.activity.binary_search_by_key(&order(name), |ring| order(ring.name));
         let place = place.unwrap_or_else(|place| {
-            self.activity.insert(place, Ring { kind, rows: 0, dropped: None });
+            self.activity.insert(place, Ring { name, rows: 0, dropped: None });
             place
         });
         &mut self.activity[place]

@@ -31,8 +31,6 @@ pub fn open(
     Account::load(tx, owner)?;
     nonces::spend(tx, &grant.nonce)?;
     if let Some((_, id)) = grant.vouched_by.as_ref().filter(|(homeserver, _)| homeserver == here) {
-        // Or a revocation of that grant could miss this visit.
-        tx.store.lock(visitor.as_bytes());
         grants::find(tx, visitor, id)?.ok_or(Error::GrantRevoked)?;
     }
     if let Some(invite) = invite {

@@ -57,6 +57,10 @@ pub(super) async fn stream(app: State, uri: Uri) -> Reply {
 impl Source for Everything {
     fn read(&mut self, tx: &Tx<'_>, head: Head, out: &mut String) -> Result<Next> {
         let window = Window { after: self.after, reverse: self.reverse, limit: STEP };
+        let goal = *self.goal.get_or_insert(head.last);
+        if window.must_wait(head.settled, goal) {
+            return Ok(Next::Retry);
+        }
         let (events, is_held_up) = operator::events(tx, head, window)?;
         for event in &events {
             self.after = Some(event.cursor);
@@ -70,7 +74,6 @@ impl Source for Everything {
                 }
             }
         }
-        let goal = *self.goal.get_or_insert(head.last);
         Ok(match events.len() {
             STEP => Next::Read,
             _ if is_held_up && (self.live || head.settled < goal) => Next::Retry,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use keystead_edge::Problem;
 use keystead_protocol::{Digest, Timestamp};
 use keystead_rules::{
@@ -73,7 +73,7 @@ pub(super) fn for_read(headers: &HeaderMap) -> Conditions {
     }
 }
 
-/// Here a date that cannot be read is refused: ignoring it would overwrite what its sender meant to protect.
+/// Here a condition that cannot be read is refused: ignoring it would overwrite what its sender meant to protect.
 pub(super) fn for_write(headers: &HeaderMap) -> Result<Conditions> {
     let conditions = Conditions { lock: lock_token(headers, "if")?, ..for_read(headers) };
     let is_dated = headers.contains_key(header::IF_UNMODIFIED_SINCE) && conditions.if_match.is_none();
@@ -81,6 +81,13 @@ pub(super) fn for_write(headers: &HeaderMap) -> Result<Conditions> {
         return Err(Error::malformed(
             "if-unmodified-since: expected one date like Sun, 06 Nov 1994 08:49:37 GMT",
         ));
+    }
+    // Such as `"*"` or `W/*`, which would match nothing.
+    let is_starred = |line: &HeaderValue| line.as_bytes().contains(&b'*');
+    if matches!(conditions.if_none_match, Some(Tags::Listed(_)))
+        && headers.get_all(header::IF_NONE_MATCH).iter().any(is_starred)
+    {
+        return Err(Error::malformed("if-none-match: a * must stand alone, without quotes"));
     }
     Ok(conditions)
 }

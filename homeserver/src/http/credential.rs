@@ -7,7 +7,8 @@ use axum::{
     http::{HeaderMap, header, request::Parts},
 };
 use keystead_protocol::{Digest, GrantId, PublicKey, StoragePath, api::TicketKind, text};
-use keystead_rules::{Error, access::Credential, records::Channel, shares};
+use keystead_rules::{Result, access::Credential, records::Channel, shares};
+use keystead_store::Claim;
 
 use super::{
     app::App,
@@ -63,29 +64,33 @@ pub(crate) fn with_cookie(credential: Credential, headers: &HeaderMap, user: &Pu
         .fold(credential, |credential, value| credential.and_cookie(digest(value), channel.clone(), *user))
 }
 
+/// One use of a link whose reads are counted.
+pub(crate) struct LinkUse(Claim, Digest);
+
+impl LinkUse {
+    /// Call it once the reply is ready, since a refusal must cost no use.
+    pub(super) async fn spend(self, app: &App) -> Result<()> {
+        app.store.write(self.0, move |tx| shares::spend_read(tx, &self.1)).await
+    }
+}
+
 /// Adds what a URL may carry for reading: a ticket for `target`, or a share link's secret.
-pub(crate) async fn with_url_secrets(
+pub(crate) fn with_url_secrets(
     mut credential: Credential,
     app: &App,
     query: Query<'_>,
     kind: TicketKind,
     target: Option<&StoragePath>,
-) -> Reply<Credential> {
+) -> Result<(Credential, Option<LinkUse>)> {
     if let Some(ticket) = query.text("ticket") {
         let (session, path) = app.ticket_key.check(&ticket, kind, target, app.store.now())?;
         credential = credential.and_ticket(session, path);
     }
-    if let Some(secret) = query.text("share").map(|secret| digest(&secret)) {
-        if let Some(claim) = app.store.read(|tx| shares::counted_read(tx, &secret))? {
-            // One use would keep a stream open for the link's whole life.
-            if kind == TicketKind::Events {
-                return Err(Error::malformed("a link with a number of uses cannot follow events").into());
-            }
-            app.store.write(claim, move |tx| shares::spend_read(tx, &secret)).await?;
-        }
-        credential = credential.and(secret, Channel::Link);
-    }
-    Ok(credential)
+    let Some(secret) = query.text("share").map(|secret| digest(&secret)) else {
+        return Ok((credential, None));
+    };
+    let claim = app.store.read(|tx| shares::counted_read(tx, &secret))?;
+    Ok((credential.and(secret, Channel::Link), claim.map(|claim| LinkUse(claim, secret))))
 }
 
 /// The caller of a route that takes only a bearer, counted against its user's rate.

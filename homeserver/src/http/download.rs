@@ -1,30 +1,22 @@
 //! `GET` and `HEAD` of a file.
 
-use std::{
-    io,
-    ops::Range,
-    sync::Arc,
-    task::{Poll, Waker},
-    time::{Duration, SystemTime},
-};
+use std::{ops::Range, sync::Arc, time::SystemTime};
 
 use axum::{
     body::Body,
     http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts},
     response::Response,
 };
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::TryStreamExt;
 use keystead_protocol::StoragePath;
 use keystead_rules::{
     Error, Result,
-    access::{Address, Credential, authenticate},
+    access::{Address, Credential},
     bodies::{self, Content},
     files,
     records::{FileRecord, Sniffed},
 };
-use keystead_store::{BlobId, Chunks, StoreError, Topic};
-use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
+use keystead_store::StoreError;
 
 use super::{
     app::App,
@@ -33,7 +25,7 @@ use super::{
     media_type::{self, SNIFFED_BYTES},
     meter::{Direction, Meter},
     problem::Reply,
-    slots::Slot,
+    transfer,
 };
 
 /// A stored page runs no script, has no origin, and can load nothing that would leak its URL.
@@ -43,9 +35,6 @@ const SANDBOX: HeaderValue = HeaderValue::from_static(
 
 /// A blob can be replaced between finding its entry and opening it; then the entry is read again.
 const ATTEMPTS: usize = 8;
-
-/// How often a download is checked without cause, since a grant that expires wakes nobody.
-const RECHECK: Duration = Duration::from_secs(1);
 
 pub(crate) async fn get(
     app: &Arc<App>,
@@ -68,14 +57,19 @@ pub(crate) async fn get(
         }
         let mut body = Body::empty();
         if let Some(content) = content.filter(|_| parts.method != Method::HEAD) {
-            body = match content {
-                Content::Inline(bytes) => Body::from(bytes.slice(range.start as usize..range.end as usize)),
+            let (whole, blob) = match content {
+                Content::Inline(bytes) => {
+                    (bytes.slice(range.start as usize..range.end as usize).into(), None)
+                }
                 Content::Blob(id) => match app.store.raw().blobs().open(id, range.clone()).await? {
-                    Some(chunks) => Download::start(app, credential, address, (id, file.size), chunks)?,
+                    Some(chunks) => (Body::from_stream(chunks), Some((id, file.size))),
                     None => continue,
                 },
             };
-            body = meter.pace(app, Direction::Read, range.end - range.start, body).await?;
+            body = meter.pace(app, Direction::Read, range.end - range.start, whole).await?;
+            if blob.is_some() || (address.path.is_private() && meter.slows(Direction::Read)) {
+                body = transfer::watch(app, credential, address, blob, body)?;
+            }
         }
         let mut response = Response::new(body);
         *response.status_mut() = status;
@@ -111,8 +105,8 @@ fn select(parts: &Parts, file: &FileRecord) -> Reply<(StatusCode, Range<u64>)> {
     if asked.if_none_match.map_or_else(unmodified, |tags| tags.matches(Some(file))) {
         return Ok((StatusCode::NOT_MODIFIED, 0..file.size));
     }
-    // A date in `If-Range` never matches: two versions can share one second.
-    let is_same = || conditions::tags(headers, &header::IF_RANGE).is_none_or(|tags| tags.matches(Some(file)));
+    // Only the strong tag matches. A date does not, since two versions can share one second.
+    let is_same = || conditions::text(headers, &header::IF_RANGE).is_none_or(|tag| tag == file.hash.etag());
     let wanted =
         conditions::text(headers, &header::RANGE).filter(|_| parts.method == Method::GET && is_same());
     Ok(match wanted.map(|value| conditions::range(value, file.size)).transpose()?.flatten() {
@@ -153,74 +147,4 @@ fn describe(path: &StoragePath, file: &FileRecord, status: StatusCode, range: &R
         );
     }
     headers
-}
-
-/// A blob on its way to a reader. A task of its own watches it, since a reader who takes nothing never
-/// polls the body, and would keep a deleted file on the disk.
-struct Download {
-    app: Arc<App>,
-    credential: Credential,
-    address: Address,
-    blob: BlobId,
-    size: u64,
-}
-
-impl Download {
-    fn start(
-        app: &Arc<App>,
-        credential: &Credential,
-        address: &Address,
-        (blob, size): (BlobId, u64),
-        chunks: Chunks,
-    ) -> Result<Body> {
-        let credential = match address.path.is_public() {
-            true => Credential::default(),
-            false => app.store.read(|tx| authenticate(tx, credential))?.for_transfer(),
-        };
-        let download = Self { app: app.clone(), credential, address: address.clone(), blob, size };
-        let flow: Arc<Mutex<(Option<Chunks>, Waker)>> =
-            Arc::new(Mutex::new((Some(chunks), Waker::noop().clone())));
-        let watched = flow.clone();
-        let watcher = AbortOnDropHandle::new(tokio::spawn(async move {
-            download.until_over().await;
-            let (chunks, reader) = &mut *watched.lock();
-            *chunks = None;
-            reader.wake_by_ref();
-        }));
-        Ok(Body::from_stream(stream::poll_fn(move |context| {
-            let (_watcher, (chunks, reader)) = (&watcher, &mut *flow.lock());
-            reader.clone_from(context.waker());
-            match chunks {
-                Some(chunks) => chunks.poll_next_unpin(context),
-                None => {
-                    Poll::Ready(Some(Err(io::Error::other("the file is gone, or its reader's right to it"))))
-                }
-            }
-        })))
-    }
-
-    /// Returns as soon as the download must be cut off.
-    async fn until_over(&self) {
-        let (store, owner) = (&self.app.store, self.address.owner);
-        let (watch, mut kept) = (store.raw().watch([Topic::Authority(owner), Topic::Blobs(owner)]), None);
-        loop {
-            match store.read(|tx| files::check_download(tx, &self.credential, &self.address, self.blob)) {
-                Ok(None) => {}
-                Ok(Some(free)) => {
-                    drop(kept.take());
-                    let Some(slot) = self.keep_within(free) else { return };
-                    kept = Some(slot);
-                }
-                Err(Error::Store(_)) if self.address.path.is_public() => {}
-                Err(_) => return,
-            }
-            tokio::time::timeout(RECHECK, watch.changed()).await.ok();
-        }
-    }
-
-    /// A reader may finish a version that has been replaced, while the owner's quota has room for it.
-    fn keep_within(&self, free: u64) -> Option<Slot> {
-        let mut slot = self.app.stale_downloads.take(self.address.owner.as_bytes(), usize::MAX).ok()?;
-        slot.claim(self.size, free).then_some(slot)
-    }
 }

@@ -7,14 +7,15 @@ use axum::{
     http::{HeaderName, HeaderValue},
     response::Response,
 };
-use futures_util::stream;
+use futures_util::{future::Either, stream};
 use keystead_protocol::api::{Event, EventKind};
 use keystead_rules::{
     Error, Result, Tx,
-    access::{Credential, authenticate},
+    access::{Caller, Credential, authenticate},
 };
 use keystead_store::{Head, Topic, Watch};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{app::App, extract::uncached, meter::Meter, slots::Slot};
 
@@ -60,7 +61,8 @@ struct Follower<S> {
     next: Next,
     unsent: String,
     sent_at: Instant,
-    _slot: Slot,
+    /// The slot, or the task that holds it for as long as the grant stands.
+    _slot: Either<Slot, AbortOnDropHandle<()>>,
 }
 
 /// Streams `source`, after `greeting`. The first read happens here, so that a refusal gets its status.
@@ -73,7 +75,7 @@ pub(crate) async fn respond(
     source: impl Source,
 ) -> Result<Response> {
     let most = if meter.is_limited { app.config.limits.max_streams_per_user } else { usize::MAX };
-    let slot = app.streams.take(&meter.caller, most)?;
+    let slot = app.streams.take(&meter.party, most)?;
     let opener = match app.store.read(|tx| authenticate(tx, credential)) {
         Err(fault @ Error::Store(_)) => return Err(fault),
         opener => opener.ok(),
@@ -83,12 +85,15 @@ pub(crate) async fn respond(
         app: app.clone(),
         source,
         caller: meter.caller,
+        _slot: match &opener {
+            Some(opener) => Either::Right(hold(app.clone(), opener, slot)),
+            None => Either::Left(slot),
+        },
         grant: opener.map(|opener| opener.for_transfer()),
         watch: app.store.raw().watch(topics),
         next: Next::Read,
         unsent: greeting,
         sent_at: Instant::now(),
-        _slot: slot,
     };
     follower.next = follower.read().await?;
     let chunks = stream::unfold(follower, |mut follower| async {
@@ -100,6 +105,20 @@ pub(crate) async fn respond(
         .headers_mut()
         .insert(HeaderName::from_static("x-accel-buffering"), HeaderValue::from_static("no"));
     Ok(response)
+}
+
+/// Frees `slot` when the opener's grant ends. The stream cannot: a reader who takes nothing never polls it.
+fn hold(app: Arc<App>, opener: &Caller, slot: Slot) -> AbortOnDropHandle<()> {
+    let (grant, watch) =
+        (opener.for_transfer(), app.store.raw().watch([Topic::Authority(opener.grant.owner)]));
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            timeout(4 * HEARTBEAT, watch.changed()).await.ok();
+            if matches!(app.store.read(|tx| authenticate(tx, &grant)), Err(Error::InvalidSession)) {
+                return drop(slot);
+            }
+        }
+    }))
 }
 
 impl<S: Source> Follower<S> {

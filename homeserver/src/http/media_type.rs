@@ -11,7 +11,7 @@ pub(super) const SNIFFED_BYTES: usize = 32 * 1024;
 const UNKNOWN: &str = "application/octet-stream";
 
 /// Where the tables of `mime_guess` and `infer` have a gap, or a type that IANA has replaced.
-const CORRECTIONS: [(&str, &str); 16] = [
+const CORRECTIONS: [(&str, &str); 20] = [
     ("cjs", "text/javascript"),
     ("mjs", "text/javascript"),
     ("otf", "font/otf"),
@@ -28,6 +28,10 @@ const CORRECTIONS: [(&str, &str); 16] = [
     ("yaml", "application/yaml"),
     ("yml", "application/yaml"),
     ("map", "application/json"),
+    ("mid", "audio/midi"),
+    ("midi", "audio/midi"),
+    ("org", "text/plain"),
+    ("tgz", "application/gzip"),
 ];
 
 /// Extensions of both TypeScript and video.
@@ -53,17 +57,31 @@ pub(super) fn sniff(start: &[u8], size: u64) -> Sniffed {
     Sniffed { media_type, encoding: Some(encoding) }
 }
 
-/// The binary bytes are those of the WHATWG's MIME Sniffing standard.
+/// UTF-8 without a NUL is text. In another encoding, so is what has no control character but a last Ctrl-Z.
 fn encoding(start: &[u8], is_whole: bool) -> Encoding {
-    let is_binary = |byte: &u8| matches!(byte, 0x00..=0x08 | 0x0b | 0x0e..=0x1a | 0x1c..=0x1f);
+    let is_control = |byte: &u8| matches!(byte, 0x01..=0x08 | 0x0e..=0x1a | 0x1c..=0x1f);
+    let has_controls = || start.strip_suffix(b"\x1a").unwrap_or(start).iter().any(is_control);
     match str::from_utf8(start) {
         _ if matches!(start, [0xfe, 0xff, ..] | [0xff, 0xfe, ..]) => Encoding::OtherText,
-        _ if start.iter().any(is_binary) => Encoding::Binary,
-        Ok(text) if is_whole && text.is_ascii() => Encoding::Ascii,
+        _ if start.contains(&0) => Encoding::Binary,
+        Ok(text) if text.is_ascii() && is_whole => Encoding::Ascii,
+        Ok(text) if text.is_ascii() && names_its_charset(text) => Encoding::OtherText,
         // The start may end inside a character.
-        Err(fault) if is_whole || fault.error_len().is_some() => Encoding::OtherText,
+        Err(fault) if is_whole || fault.error_len().is_some() => {
+            if has_controls() {
+                Encoding::Binary
+            } else {
+                Encoding::OtherText
+            }
+        }
         _ => Encoding::Utf8,
     }
+}
+
+/// A page may do so in its first KiB, and a header that only guesses must not overrule it.
+fn names_its_charset(ascii: &str) -> bool {
+    let head = ascii.get(..1024).unwrap_or(ascii).to_ascii_lowercase();
+    head.split_once("<meta").is_some_and(|(_, rest)| rest.contains("charset"))
 }
 
 fn corrected(extension: &str) -> Option<&'static str> {

@@ -28,8 +28,10 @@ pub(super) enum Direction {
 
 #[derive(Default)]
 pub(crate) struct Meter {
-    /// A user's key or an address.
+    /// Those who share a turn for long reads: an address, an account's apps, its guests, or one of its managers.
     pub(crate) caller: Vec<u8>,
+    /// Those who share a number of streams. Here an account's managers count with its apps.
+    pub(super) party: Vec<u8>,
     /// False when rate limits are off.
     pub(super) is_limited: bool,
     allowances: Vec<Allowance>,
@@ -52,26 +54,30 @@ impl Meter {
         holder: Option<&PublicKey>,
     ) -> Reply<Self> {
         let Some(client) = parts.extensions.get::<ClientAddress>() else { return Ok(Self::default()) };
-        let mut meter =
-            Self { caller: client.key().to_vec(), is_limited: client.is_limited(), allowances: Vec::new() };
+        let (caller, is_limited) = (client.key().to_vec(), client.is_limited());
+        let mut meter = Self { party: caller.clone(), caller, is_limited, allowances: Vec::new() };
         if meter.is_limited {
-            let user = app.store.read(|tx| meter.identify(tx, &app.config.limits, credential, holder))?;
-            if let Some(user) = user {
+            let grant = app.store.read(|tx| meter.identify(tx, &app.config.limits, credential, holder))?;
+            // Whoever holds a share link is a stranger, and must not use up the owner's requests.
+            if let Some(grant) = grant.filter(|grant| grant.kind != GrantKind::Share) {
+                let (user, is_guest) = (user_key(&grant), grant.kind == GrantKind::Member);
                 app.throttle.requests.check(&user, 1).await?;
-                meter.caller = user;
+                // Keys cost nothing, so all of an account's guests count as one.
+                meter.party = [&grant.owner.as_bytes()[..], &[is_guest.into()]].concat();
+                meter.caller = if is_guest { meter.party.clone() } else { user };
             }
         }
         Ok(meter)
     }
 
-    /// Finds the byte rates, and returns the key that the request counts against, unless that is its address.
+    /// Finds the byte rates, and the caller's grant.
     fn identify(
         &mut self,
         tx: &Tx<'_>,
         limits: &Limits,
         credential: &Credential,
         holder: Option<&PublicKey>,
-    ) -> Result<Option<Vec<u8>>> {
+    ) -> Result<Option<GrantRecord>> {
         credential.prefetch(tx, holder.map(|holder| (Table::Accounts, holder.as_bytes().to_vec())))?;
         let grant = match authenticate(tx, credential) {
             Err(fault @ Error::Store(_)) => return Err(fault),
@@ -81,7 +87,7 @@ impl Meter {
             let quota =
                 |user: &PublicKey| tx.get::<Account>(user.as_bytes()).map(|it| it.unwrap_or_default().quota);
             // Members, devices, tokens and links all share the allowance of the account that let them in.
-            match &grant {
+            match grant.as_ref().filter(|grant| grant.owner == *holder || grant.kind != GrantKind::Member) {
                 Some(grant) => self.allow(grant.owner.as_bytes(), &quota(&grant.owner)?, Some(limits)),
                 None => self.allow(&self.caller.clone(), &Quota::default(), Some(limits)),
             }
@@ -90,8 +96,7 @@ impl Meter {
                 self.allow(&[holder.as_bytes(), &b"public"[..]].concat(), &quota(holder)?, None);
             }
         }
-        // Whoever holds a share link is a stranger, and must not use up the owner's requests.
-        Ok(grant.filter(|grant| grant.kind != GrantKind::Share).map(|grant| user_key(&grant)))
+        Ok(grant)
     }
 
     fn allow(&mut self, key: &[u8], quota: &Quota, defaults: Option<&Limits>) {
@@ -103,6 +108,10 @@ impl Meter {
         ] {
             self.allowances.extend(rate.map(|rate| Allowance { direction, key: key.to_vec(), rate }));
         }
+    }
+
+    pub(super) fn slows(&self, direction: Direction) -> bool {
+        self.allowances.iter().any(|allowance| allowance.direction == direction)
     }
 
     /// Slows `body`, which has `size` bytes if that is known, to the byte rates.

@@ -19,6 +19,7 @@ mod slots;
 pub(crate) mod storage;
 mod throttle;
 pub(crate) mod ticket;
+mod transfer;
 mod upload;
 
 pub(crate) use self::{

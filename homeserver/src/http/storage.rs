@@ -40,19 +40,23 @@ pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) ->
     let is_read = matches!(parts.method, Method::GET | Method::HEAD);
     let mut credential =
         credential::with_cookie(credential::bearer(&parts.headers), &parts.headers, &address.owner);
+    let mut link_use = None;
     if is_read && address.path.is_private() {
         let query = Query::of(&parts.uri);
-        credential =
-            credential::with_url_secrets(credential, app, query, TicketKind::File, Some(&address.path))
-                .await?;
+        (credential, link_use) =
+            credential::with_url_secrets(credential, app, query, TicketKind::File, Some(&address.path))?;
     }
     let meter = Meter::admit(app, &parts, &credential, Some(&address.owner)).await?;
-    match (is_read, address.path.is_folder()) {
+    let response = match (is_read, address.path.is_folder()) {
         (true, true) => listing::get(app, &credential, &address, &parts, &meter).await,
         (true, false) => download::get(app, &credential, &address, &parts, &meter).await,
         // Boxed, or every read would allocate and copy room for its future.
         (false, _) => Box::pin(change(app, &credential, address, &parts, body, &meter)).await,
+    }?;
+    if let Some(link_use) = link_use {
+        link_use.spend(app).await?;
     }
+    Ok(response)
 }
 
 async fn change(

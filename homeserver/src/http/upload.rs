@@ -52,16 +52,18 @@ impl Upload {
         let size = declared.unwrap_or(0);
         check_size(app, size)?;
         let is_small = declared.is_some() && size <= INLINE_BYTES as u64 && self.conditions.lock.is_none();
-        let file = match is_small {
+        let (file, reservation) = match is_small {
             true => {
-                inline(read_body(meter.pace(app, Direction::Write, size, body).await?, INLINE_BYTES).await?)
+                let body = meter.pace(app, Direction::Write, size, body).await?;
+                (inline(read_body(body, INLINE_BYTES).await?), None)
             }
-            false => Box::pin(self.receive(app, body, meter)).await?,
+            false => Box::pin(self.receive(app, body, meter)).await.map(|(file, room)| (file, Some(room)))?,
         };
         let (etag, Self { writer, address, conditions }) = (header_value(file.hash.etag()), self);
-        // The blob goes with the operation, so that a client that hangs up now cannot take it away.
+        // The blob and its room go with the operation, so that a client that hangs up now can free neither.
         app.store
             .write(writer.claim, move |tx| {
+                let _held = &reservation;
                 files::commit_file(tx, &writer.credential, &address, &conditions, &file)
             })
             .await?;
@@ -69,12 +71,15 @@ impl Upload {
     }
 
     /// Takes in a body that is large, of unknown length or under a lock, and gives up as soon as it cannot succeed.
-    async fn receive(&self, app: &Arc<App>, body: Body, meter: &Meter) -> Reply<NewFile> {
+    async fn receive(&self, app: &Arc<App>, body: Body, meter: &Meter) -> Reply<(NewFile, Reservation)> {
         let (owner, declared) = (self.address.owner, body.size_hint().exact().unwrap_or(0));
         let watch = app.store.raw().watch([Topic::Authority(owner)]);
+        let (space, most) = (self.check(app)?, app.config.limits.max_uploads_per_user);
+        // Members leave half of the slots to the owner.
+        let most = if space.is_for_member { most.div_ceil(2) } else { most };
         let mut reservation = Reservation {
-            space: self.check(app)?,
-            disk: app.uploads.take(owner.as_bytes(), app.config.limits.max_uploads_per_user)?,
+            space,
+            disk: app.uploads.take(owner.as_bytes(), most)?,
             growth: app.growth.take(owner.as_bytes(), usize::MAX)?,
         };
         self.reserve(app, &mut reservation, declared)?;
@@ -87,7 +92,7 @@ impl Upload {
                 () = watch.changed() => reservation.space = self.check(app)?,
                 _ = keep_lock.tick(), if self.conditions.lock.is_some() => self.keep_lock(app).await?,
                 chunk = chunks.next() => {
-                    let Some(chunk) = chunk else { return Ok(spool.finish().await?) };
+                    let Some(chunk) = chunk else { return Ok((spool.finish().await?, reservation)) };
                     let chunk = chunk.map_err(|fault| body_problem(&fault))?;
                     self.reserve(app, &mut reservation, spool.size + chunk.len() as u64)?;
                     spool.write(app.store.raw().blobs(), &chunk).await?;
@@ -118,7 +123,7 @@ impl Upload {
 
 impl Reservation {
     fn grow(&mut self, size: u64) -> Result<()> {
-        let Space { free, replaced, quota } = self.space;
+        let Space { free, replaced, quota, .. } = self.space;
         if !self.growth.claim(size.saturating_sub(replaced), free) {
             return Err(Error::QuotaExceeded { quota });
         }

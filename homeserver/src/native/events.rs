@@ -7,11 +7,7 @@ use keystead_protocol::{
     MAX_CAPABILITIES, PublicKey, StoragePath,
     api::{EventPage, TicketKind},
 };
-use keystead_rules::{
-    Error, Result, Tx,
-    access::Credential,
-    events::{self, Filter},
-};
+use keystead_rules::{Error, Result, Tx, access::Credential, events::Filter};
 use keystead_store::{Head, StoreError, Topic};
 use serde_json::json;
 
@@ -45,8 +41,12 @@ impl Reader {
         }
         let only_path = paths.first().filter(|_| paths.len() == 1);
         let credential = credential::with_cookie(credential::bearer(&parts.headers), &parts.headers, &owner);
-        let credential =
-            credential::with_url_secrets(credential, app, query, TicketKind::Events, only_path).await?;
+        let (credential, link_use) =
+            credential::with_url_secrets(credential, app, query, TicketKind::Events, only_path)?;
+        // One use would keep a stream open for the link's whole life.
+        if link_use.is_some() {
+            return Err(Error::malformed("a link with a number of uses cannot follow events").into());
+        }
         let meter = Meter::admit(app, parts, &credential, None).await?;
         Ok((Self { credential, owner, paths, cursor: query.parsed("cursor")?.unwrap_or(0) }, meter))
     }
@@ -75,11 +75,10 @@ pub(super) async fn stream(app: State, Segment(owner): Segment<PublicKey>, parts
             reader.cursor = id.parse().map_err(|_| Error::malformed("Last-Event-ID: expected a cursor"))?
         }
         None if Query::of(&parts.uri).text("cursor").is_none() => {
-            reader.cursor = app.store.read_with_head(|tx, head| {
-                // The right to follow comes before whether there is such an account.
-                Filter::new(tx, &reader.credential, &owner, &reader.paths)?;
-                events::present(tx, head, &owner)
-            })?
+            let present = |tx: &Tx<'_>, head: Head| {
+                Filter::new(tx, &reader.credential, &owner, &reader.paths)?.present(tx, head)
+            };
+            reader.cursor = app.store.read_feed(&meter.caller, present).await?
         }
         None => {}
     }

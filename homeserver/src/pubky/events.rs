@@ -128,6 +128,10 @@ impl Source for Merger {
             Filter::new(tx, &self.credential, user, &self.paths)?.scan(tx, head, window, SCAN_BUDGET / users)
         };
         let pages: Vec<EventPage> = self.cursors.iter().map(read).collect::<Result<_>>()?;
+        let goal = *self.goal.get_or_insert(head.last);
+        if self.cursors.values().any(|&after| Window { after, reverse, limit: 0 }.must_wait(settled, goal)) {
+            return Ok(Next::Retry);
+        }
         // Past the point where one user's page stopped short, that user may have an earlier event.
         let horizon = pages.iter().filter(|page| page.more).map(|page| self.rank(page.cursor)).min();
         let is_due = |event: &&Event| {
@@ -147,7 +151,6 @@ impl Source for Merger {
         self.cursors.values_mut().zip(resumed).for_each(|(cursor, resumed)| *cursor = Some(resumed));
         self.left -= due.len();
         let is_held_up = !reverse && pages.iter().any(|page| page.cursor > settled && !page.items.is_empty());
-        let goal = *self.goal.get_or_insert(head.last);
         Ok(match horizon {
             _ if self.left == 0 => Next::End,
             Some(horizon) if reverse || horizon <= settled || !is_held_up => Next::Read,

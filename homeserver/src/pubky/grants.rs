@@ -96,8 +96,8 @@ async fn keeper(app: &App, parts: &Parts) -> Reply<(Credential, Meter, Claim)> {
         credential = with_cookie(credential, &parts.headers, &user);
     }
     let meter = Meter::admit(app, parts, &credential, None).await?;
-    let claim = app.store.read(|tx| GrantKeeper::by_pubky_rules(tx, &credential))?.grant().claim();
-    Ok((credential, meter, claim))
+    let keeper = app.store.read(|tx| GrantKeeper::by_pubky_rules(tx, &credential))?;
+    Ok((keeper.credential(), meter, keeper.grant().claim()))
 }
 
 fn describe(app: &App, grant: GrantRecord, session_expires_at: Timestamp) -> GrantSession {

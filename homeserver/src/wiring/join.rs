@@ -27,7 +27,9 @@ pub(super) async fn join(
     let database =
         Database::new(database_url.expose(), connections, timeout).context("cannot use --database-url")?;
     // Nodes that start together take turns from here until `finish`.
-    let setup = Setup::begin(&database).await.context("cannot use --database-url")?;
+    let setup = Setup::begin(&database, matches!(intent, Intent::Serve))
+        .await
+        .context("cannot use --database-url")?;
     let known = setup.identity().await?;
     let key = read_key(key_file, known.is_none(), intent)?;
     let shown = key_file.display();

@@ -76,18 +76,18 @@ impl<'a> Batch<'a> {
     ) -> Option<&mut Effects> {
         let job = &mut *self.jobs[index];
         job.effects = Effects::with_budget(if job.is_large { usize::MAX } else { SMALL_BUDGET });
+        job.effects.account = job.claim.account;
         if !job.operation.run(Tx::for_write(view, cursors, &mut job.effects)) {
             job.effects.discard();
         }
         job.locks.extend(&job.effects.locks);
-        debug_assert!(changes_only_what_it_locked(job));
         let is_stopped = job.effects.is_over_budget();
         job.is_large |= is_stopped;
         if is_stopped
             || !(job.effects.locks.is_empty() || self.queue.try_lock(self.writer, &job.effects.locks))
         {
-            let job = self.jobs.remove(index);
-            self.give_back(vec![job]);
+            let lane = job.lane;
+            self.give_back(index, |job| job.lane == lane);
             return None;
         }
         Some(&mut self.jobs[index].effects)
@@ -96,12 +96,19 @@ impl<'a> Batch<'a> {
     /// Sends the operations that need any of `taken`, which another node holds, back to the queue.
     #[cfg(feature = "cluster")]
     pub(crate) fn defer(&mut self, taken: &BTreeSet<Lock>) {
-        let mut jobs: Vec<Box<Job>> = self.jobs.extract_if(.., |job| !job.locks.is_disjoint(taken)).collect();
-        jobs.iter_mut().for_each(|job| job.is_contended = true);
-        self.give_back(jobs);
+        let mut lanes: BTreeSet<Lock> = BTreeSet::new();
+        self.give_back(0, |job| {
+            if !job.locks.is_disjoint(taken) {
+                job.is_contended = true;
+                lanes.insert(job.lane);
+            }
+            lanes.contains(&job.lane)
+        });
     }
 
-    fn give_back(&self, jobs: impl IntoIterator<Item = Box<Job>>) {
+    /// An operation must take the later ones of its account with it, or they would overtake a revocation.
+    fn give_back(&mut self, from: usize, mut picks: impl FnMut(&mut Job) -> bool) {
+        let jobs: Vec<Box<Job>> = self.jobs.extract_if(from.., |job| picks(job)).collect();
         let emptied = jobs.into_iter().map(|job| Box::new(Job { effects: Effects::default(), ..*job }));
         let needed = self.locks();
         self.queue.give_back(self.writer, emptied, |lock| needed.contains(lock));
@@ -112,10 +119,4 @@ impl<'a> Batch<'a> {
         self.queue.give_back(self.writer, [], |_| false);
         self.jobs.into_iter()
     }
-}
-
-/// Only a restore, which has the store to itself, writes to accounts that it has not locked.
-fn changes_only_what_it_locked(job: &Job) -> bool {
-    let mut rows = job.effects.changes.iter().filter(|(table, ..)| table.is_by_account());
-    job.claim.account.is_none() || rows.all(|(_, key, _)| job.locks.contains(&Lock::on(&key[..32])))
 }

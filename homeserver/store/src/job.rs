@@ -82,7 +82,9 @@ where
     }
 
     fn reply(self: Box<Self>, commit: Result<()>) {
-        let Self { outcome, sender, .. } = *self;
+        let Self { run, outcome, sender } = *self;
+        // What it holds, such as a part of a quota, must be free before its client can ask again.
+        drop(run);
         if let Some(outcome) = commit.map_or_else(|fault| Some(Err(fault.into())), |()| outcome) {
             sender.send(outcome).ok();
         }

@@ -13,8 +13,8 @@ use crate::{
     job::{Job, Rank},
 };
 
-/// A lane of this length drops the jobs whose clients have hung up. Each of the rest holds a connection.
-const LONG_LANE: usize = 1024;
+/// A queue of this length drops the jobs whose clients have hung up. Each of the rest holds a connection.
+const LONG_QUEUE: usize = 1024;
 
 /// One of the threads that write.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,14 +34,14 @@ pub(crate) struct Queue {
 #[derive(Default)]
 struct State {
     lanes: HashMap<Lock, Lane>,
-    /// Every lane once, the next to be served first.
+    /// Every lane that has jobs, the next to be served first.
     order: VecDeque<Lock>,
     holders: HashMap<Lock, Writer>,
     arrivals: u64,
     is_closed: bool,
 }
 
-/// The jobs of one account. It is never empty.
+/// The jobs of one account. It stays while a writer holds its lock, since jobs may come back to their places.
 #[derive(Default)]
 struct Lane {
     jobs: BTreeMap<Rank, Box<Job>>,
@@ -57,11 +57,11 @@ impl Queue {
         if state.is_closed {
             return;
         }
+        if (state.len() + 1).is_multiple_of(LONG_QUEUE) {
+            state.drop_abandoned();
+        }
         state.arrivals += 1;
         let (arrival, lane) = (state.arrivals, state.lane(job.lane));
-        if lane.jobs.len().is_multiple_of(LONG_LANE) {
-            lane.jobs.retain(|_, job| job.claim.is_urgent || !job.operation.is_abandoned());
-        }
         let turn = lane.turns.entry(job.claim.caller).or_default();
         *turn = lane.turn.max(*turn + 1);
         job.rank = (!job.claim.is_urgent, *turn, arrival);
@@ -77,7 +77,7 @@ impl Queue {
                 self.tell_others(&state);
                 return Some(job);
             }
-            if state.is_closed && state.lanes.is_empty() && state.holders.is_empty() {
+            if state.is_closed && state.order.is_empty() && state.holders.is_empty() {
                 self.news.iter().for_each(|news| _ = news.notify_all());
                 return None;
             }
@@ -111,13 +111,19 @@ impl Queue {
         for job in jobs {
             state.lane(job.lane).jobs.insert(job.rank, job);
         }
-        state.holders.retain(|lock, holder| *holder != writer || needs(lock));
+        let State { holders, lanes, .. } = &mut *state;
+        for (lock, _) in holders.extract_if(|lock, holder| *holder == writer && !needs(lock)) {
+            match lanes.get_mut(&lock) {
+                Some(lane) if !lane.jobs.is_empty() => lane.turns.retain(|_, turn| *turn >= lane.turn),
+                _ => _ = lanes.remove(&lock),
+            }
+        }
         self.tell_others(&state);
     }
 
     /// How many jobs wait.
     pub(crate) fn len(&self) -> usize {
-        self.state.lock().lanes.values().map(|lane| lane.jobs.len()).sum()
+        self.state.lock().len()
     }
 
     /// Takes no further job. Those that wait are still run.
@@ -137,11 +143,23 @@ impl Queue {
 }
 
 impl State {
+    /// The lane to add a job to.
     fn lane(&mut self, name: Lock) -> &mut Lane {
-        self.lanes.entry(name).or_insert_with(|| {
-            self.order.push_back(name);
-            Lane::default()
-        })
+        let lane = self.lanes.entry(name).or_default();
+        self.order.extend(lane.jobs.is_empty().then_some(name));
+        lane
+    }
+
+    fn len(&self) -> usize {
+        self.lanes.values().map(|lane| lane.jobs.len()).sum()
+    }
+
+    fn drop_abandoned(&mut self) {
+        self.lanes.retain(|name, lane| {
+            lane.jobs.retain(|_, job| !job.operation.is_abandoned());
+            !lane.jobs.is_empty() || self.holders.contains_key(name)
+        });
+        self.order.retain(|name| self.lanes.get(name).is_some_and(|lane| !lane.jobs.is_empty()));
     }
 
     fn is_free_for(&self, writer: Writer, lock: &Lock) -> bool {
@@ -165,11 +183,7 @@ impl State {
         let lane = self.lanes.get_mut(&name)?;
         let ((_, turn, _), job) = lane.jobs.pop_first()?;
         lane.turn = lane.turn.max(turn);
-        if lane.jobs.is_empty() {
-            self.lanes.remove(&name);
-        } else {
-            self.order.push_back(name);
-        }
+        self.order.extend((!lane.jobs.is_empty()).then_some(name));
         self.holders.extend(job.locks.iter().map(|lock| (*lock, writer)));
         Some(job)
     }

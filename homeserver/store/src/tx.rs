@@ -2,6 +2,8 @@
 
 use std::{cell::Cell, sync::Arc};
 
+use keystead_protocol::PublicKey;
+
 use crate::{
     blobs::{BlobId, StagedBlob},
     changes::{Changes, cost},
@@ -23,6 +25,8 @@ pub struct Tx<'a> {
 /// What one run of an operation has done.
 #[derive(Default)]
 pub(crate) struct Effects {
+    /// The only account whose rows it may change. Without one it is a restore, or changes no account.
+    pub(crate) account: Option<PublicKey>,
     pub(crate) changes: Changes,
     pub(crate) locks: Vec<Lock>,
     pub(crate) topics: Vec<Topic>,
@@ -122,12 +126,15 @@ impl<'a> Tx<'a> {
     /// Stores `value`, or with `None` deletes the row.
     pub fn set(&mut self, table: Table, key: impl Into<Vec<u8>>, value: Option<Vec<u8>>) -> Result<()> {
         let key = key.into();
+        if table.is_by_account() && self.effects.account.is_some_and(|own| !key.starts_with(own.as_bytes())) {
+            return Err(StoreError::new("an operation tried to change an account that it has not claimed"));
+        }
         self.effects.spend(&key, value.as_deref())?;
         self.effects.changes.set(table, key, value);
         Ok(())
     }
 
-    /// Also shuts out other operations on `name`: a second account's key, or that of a server-wide row.
+    /// Also shuts out other operations on the server-wide row with the key `name`.
     /// The outcome then rests on nothing that was read without the lock, wherever this call stands.
     pub fn lock(&mut self, name: &[u8]) {
         self.effects.locks.push(Lock::on(name));

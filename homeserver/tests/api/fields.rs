@@ -114,10 +114,16 @@ async fn a_files_type_follows_its_name_unless_its_bytes_know_better() {
     let (_server, user, app) = setup().await;
     let (zip, png) = (&b"PK\x03\x04\x14\0\0\0"[..], &b"\x89PNG\r\n\x1a\n\0\0"[..]);
     let (late, cut) = ("a".repeat(40_000) + "é", "a".to_owned() + &"é".repeat(20_000));
+    let legacy = [b"<meta charset=windows-1252>", &[b'a'; 40_000][..], b"caf\xe9"].concat();
     for (name, body, expected) in [
         ("bmi.csv", &b"BMI,age\n22,40"[..], "text/csv"),
         ("latin.csv", b"BMI,\xe2ge\n22,40", "text/csv"),
         ("gift.txt", b"GIFT ideas", "text/plain"),
+        ("dos.csv", b"BMI,\xe2ge\r\n22,40\r\n\x1a", "text/csv"),
+        ("mz.log", b"MZ started 1\x082", "text/plain"),
+        ("tab.txt", "GIFT café\x0bthé".as_bytes(), "text/plain; charset=utf-8"),
+        ("legacy.html", &legacy, "text/html"),
+        ("a.tgz", b"\x1f\x8b\x08\0", "application/gzip"),
         ("gift", b"GIFT ideas", "application/octet-stream"),
         ("MZ notes", b"MZ is a prefix", "application/octet-stream"),
         ("a.docx", zip, "application/vnd.openxmlformats-officedocument.wordprocessingml.document"),
@@ -151,4 +157,50 @@ async fn a_files_type_follows_its_name_unless_its_bytes_know_better() {
     transfer(&app, "move", &user, "/pub/archive", "/pub/a.odt", false).expect(200).await;
     let renamed = app.get(&user.at("/pub/a.odt")).expect(200).await;
     assert_eq!(renamed.header("content-type"), "application/vnd.oasis.opendocument.text");
+}
+
+#[tokio::test]
+async fn a_body_that_was_chunked_twice_is_refused() {
+    let (_server, user, app) = setup().await;
+    let file = user.at("/pub/file");
+    for head in [
+        "Transfer-Encoding: chunked, chunked\r\n",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n",
+    ] {
+        app.put(&file, "kept").expect(201).await;
+        let mut raw = app.begin("PUT", &file, head).await;
+        raw.send(b"d\r\n3\r\nnew\r\n0\r\n\r\n\r\n0\r\n\r\n").await;
+        let status = raw.status().await;
+        assert_eq!((status, app.get(&file).send().await.text().as_str()), (400, "kept"));
+    }
+}
+
+#[tokio::test]
+async fn a_weak_tag_or_a_star_does_not_satisfy_if_range() {
+    let (_server, user, app) = setup().await;
+    let (file, mut statuses) = (user.at("/pub/file"), Vec::new());
+    let etag = app.put(&file, "0123456789").expect(201).await.header("etag").to_owned();
+    for value in [format!("W/{etag}"), "*".to_owned()] {
+        statuses
+            .push(app.get(&file).header("range", "bytes=5-").header("if-range", &value).send().await.status);
+    }
+    assert_eq!(statuses, [200, 200]);
+}
+
+#[tokio::test]
+async fn other_ways_to_send_a_part_and_a_misspelt_star_change_nothing() {
+    let (_server, user, app) = setup().await;
+    let file = user.at("/pub/file");
+    app.put(&file, "kept").expect(201).await;
+    for (name, value, code) in [
+        ("content-type", "Multipart/Byteranges; boundary=x", "unsupported_header"),
+        ("content-type", "message/byterange", "unsupported_header"),
+        ("upload-offset", "4", "unsupported_header"),
+        ("upload-complete", "?0", "unsupported_header"),
+        ("if-none-match", "\"*\"", "malformed"),
+        ("if-none-match", "W/*", "malformed"),
+    ] {
+        app.put(&file, "new").header(name, value).refused(400, code).await;
+    }
+    assert_eq!(app.get(&file).send().await.text(), "kept");
 }

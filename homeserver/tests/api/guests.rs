@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use crate::{
     folders::transfer,
     guest::Guest,
-    harness::{App, Server, User, race, split},
+    harness::{App, Server, User, noise, race, split},
+    wire::Http,
 };
 
 async fn invite(manager: &App, terms: Value) -> String {
@@ -18,6 +19,11 @@ async fn owner_with_link(server: &Server) -> (User, App, String) {
     let manager = owner.manager().await;
     let link = invite(&manager, json!({ "path": "/priv/a/", "kind": "both", "role": "writer" })).await;
     (owner, manager, link)
+}
+
+async fn guest(owner: &User, link: &str) -> Http {
+    let reply: Value = Guest::generate().knock(owner, "/priv/:rw", Some(link)).read().await;
+    owner.site.with_bearer(reply["bearer"].as_str().unwrap())
 }
 
 fn scopes(count: usize) -> String {
@@ -136,4 +142,108 @@ async fn members_cannot_take_all_of_an_accounts_locks() {
     }
     lock(&member, 500).refused(409, "limit_reached").await;
     lock(&manager, 500).expect(200).await;
+}
+
+#[tokio::test]
+async fn a_lock_does_not_come_back_when_its_demoted_holder_visits_again() {
+    let server = Server::start().await;
+    let (owner, member) = (server.user().await, server.user().await);
+    let (manager, file) = (owner.manager().await, owner.at("/priv/a/x"));
+    let role = |role: &str| {
+        manager.post("/v1/members", json!({ "member": member.key, "path": "/priv/a/", "role": role }))
+    };
+    role("writer").expect(204).await;
+    let app = member.visitor(&owner, "/priv/:rw").await;
+    app.visit(&owner, None).await.call("LOCK", &file).header("timeout", "Second-60").expect(200).await;
+    role("reader").expect(204).await;
+    manager.put(&file, "mine").expect(201).await;
+    app.visit(&owner, None).await;
+    manager.put(&file, "mine").expect(201).await;
+}
+
+#[tokio::test]
+async fn a_member_by_the_roots_invite_outlasts_a_device_that_added_them_again() {
+    let server = Server::start().await;
+    let (owner, manager, secret) = owner_with_link(&server).await;
+    let (device, member) = (owner.device("/:rw", true), server.user().await);
+    let app = member.visitor(&owner, "/priv/:rw").await;
+    app.visit(&owner, Some(&secret)).await;
+    let terms = json!({ "member": member.key, "path": "/priv/a/", "role": "reader" });
+    device.manager().await.post("/v1/members", terms).expect(204).await;
+    manager.delete(&format!("/v1/devices/{}", device.signer.public_key())).expect(204).await;
+    app.knock(&owner, None).await.expect(200).await;
+}
+
+#[tokio::test]
+async fn a_guest_cannot_spend_the_owners_read_rate_on_another_accounts_files() {
+    let server = Server::with(|config| config.limits.read_rate = "1000/1h".parse().ok()).await;
+    let ((owner, manager, secret), other) = (owner_with_link(&server).await, server.user().await);
+    other.app("/:rw").await.put(&other.at("/pub/x"), noise(990)).expect(201).await;
+    manager.put(&owner.at("/priv/own"), noise(100)).expect(201).await;
+    guest(&owner, &secret).await.get(&other.at("/pub/x")).expect(200).await;
+    manager.get(&owner.at("/priv/own")).expect(200).await;
+}
+
+#[tokio::test]
+async fn a_device_that_cannot_manage_cannot_push_grants_out_of_the_activity() {
+    let server = Server::with(|config| config.edge.rate_limits = keystead_edge::Switch::Off).await;
+    let owner = server.user().await;
+    let (device, app) = (owner.device("/pub/x/:r", false), owner.app("/:rw").await);
+    for _ in 0..11 {
+        race((0..50).map(|_| device.approve("/pub/x/:r").exchange())).await;
+    }
+    assert!(owner.manager().await.column("/v1/activity?limit=1000", "grant").await.contains(&json!(app.id)));
+}
+
+#[tokio::test]
+async fn fresh_keys_bring_no_more_streams() {
+    let server = Server::with(|config| config.limits.max_streams_per_user = 1).await;
+    let (owner, manager, link) = owner_with_link(&server).await;
+    let stream = owner.log("/stream");
+    let _guests = guest(&owner, &link).await.get(&stream).events().await;
+    guest(&owner, &link).await.get(&stream).refused(429, "rate_limited").await;
+    let _own = manager.get(&stream).events().await;
+    owner.device("/:rw", true).manager().await.get(&stream).refused(429, "rate_limited").await;
+}
+
+#[tokio::test]
+async fn a_guest_who_sends_nothing_leaves_the_owner_room_to_upload() {
+    let server = Server::with(|config| config.limits.max_uploads_per_user = 2).await;
+    let (owner, manager, link) = owner_with_link(&server).await;
+    let (guest, file) = (guest(&owner, &link).await, owner.at("/priv/a/x"));
+    let head = "Content-Length: 40000\r\nExpect: 100-continue\r\n";
+    let mut idle = guest.begin("PUT", &file, head).await;
+    assert_eq!([idle.status().await, guest.begin("PUT", &file, head).await.status().await], [100, 429]);
+    manager.put(&file, noise(40_000)).expect(201).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_links_crowd_leaves_the_owner_room_for_members_and_their_rows() {
+    let server = Server::with(|config| config.edge.rate_limits = keystead_edge::Switch::Off).await;
+    let (owner, manager, link) = owner_with_link(&server).await;
+    let add = || {
+        let member = Guest::generate().0.public_key();
+        manager.post("/v1/members", json!({ "member": member, "path": "/priv/own/", "role": "writer" }))
+    };
+    add().expect(204).await;
+    let knock = || Guest::generate().knock(&owner, "/priv/:r", Some(&link));
+    for _ in 0..20 {
+        race((0..50).map(|_| knock())).await;
+    }
+    knock().refused(409, "limit_reached").await;
+    assert!(manager.column("/v1/activity?limit=1000", "app").await.contains(&json!("/priv/own/")));
+    add().expect(204).await;
+}
+
+#[tokio::test]
+async fn a_refused_request_spends_no_use_of_a_link() {
+    let server = Server::start().await;
+    let (owner, manager, _) = owner_with_link(&server).await;
+    let link = invite(&manager, json!({ "path": "/priv/a/", "kind": "read", "uses": 1 })).await;
+    let (file, read) = (owner.at("/priv/a/x"), |target: &str| server.get(target).query("share", &link));
+    manager.put(&file, "x").expect(201).await;
+    read(&owner.at("/priv/b/x")).refused(403, "missing_capability").await;
+    read(&server.user().await.at("/priv/a/x")).refused(403, "wrong_account").await;
+    read(&owner.at("/priv/a/none")).refused(404, "not_found").await;
+    assert_eq!(race((0..5).map(|_| read(&file))).await, split(1, 4, "invalid_session"));
 }

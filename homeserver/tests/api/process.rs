@@ -142,7 +142,8 @@ async fn a_stranger_s_writes_never_reach_the_disk() {
     let terms = serde_json::json!({ "path": "/priv/a/", "kind": "read", "uses": 1 });
     let link = manager.post("/v1/shares", terms).read::<Value>().await["secret"].clone();
     let read_with_link = || server.site.get(&user.at("/priv/a/b")).query("share", &link);
-    read_with_link().expect(404).await;
+    manager.put(&user.at("/priv/a/b"), "").expect(201).await;
+    read_with_link().expect(200).await;
     let stranger = server.site.with_bearer("guess").always_header("pubky-host", &user.key.to_string());
     // Even a commit that changes no row rewrites the file's header.
     let database = || std::fs::read(folder.path().join("homeserver.redb")).unwrap();
@@ -164,7 +165,7 @@ async fn a_stranger_s_writes_never_reach_the_disk() {
     }
     stranger.delete("/auth/grant/session/x").expect(401).await;
     read_with_link().expect(401).await;
-    Guest::new().knock(&user, "/priv/:r", Some("guess")).expect(403).await;
+    Guest::generate().knock(&user, "/priv/:r", Some("guess")).expect(403).await;
 
     let (nobody, now) = (User::new(&server.site, SecretKey::generate()), server.site.now());
     let (root, client) = ("/:rw".parse().unwrap(), SecretKey::generate());

@@ -114,6 +114,34 @@ async fn follow(mut stream: Response, last: Option<&str>) -> Vec<String> {
 }
 
 #[tokio::test]
+async fn an_open_transaction_makes_no_stream_repeat_the_past_or_skip_it_in_reverse() {
+    let cluster = Cluster::new();
+    let stage = Stage::new(&cluster, 2).await;
+    let holder = cluster.hold("SELECT pg_advisory_xact_lock(1)").await;
+    let open = tokio::spawn(stage.put(0, 0, "/pub/late").expect(201));
+    cluster.until_sessions(1, &format!("{NODES} AND wait_event = 'advisory'")).await;
+    stage.put(1, 1, "/pub/past").expect(201).await;
+
+    let [(one, _), (other, app)] = &stage.users[..] else { unreachable!() };
+    let mut from_now = app.get(&other.log("/stream")).events().await;
+    let both = format!("/events-stream?reverse=true&user={}:9&user={}:9", one.key, other.key);
+    let backwards = [
+        stage.nodes[1].get(&both).open().await,
+        stage.admins[1].get("/events-stream?reverse=true&cursor=9").open().await,
+    ];
+    cluster.release(holder);
+    open.await.unwrap();
+    for stream in backwards {
+        assert_eq!(
+            follow(stream, None).await,
+            [stage.address(1, "/pub/past"), stage.address(0, "/pub/late")]
+        );
+    }
+    stage.put(1, 1, "/pub/new").expect(201).await;
+    assert_eq!(from_now.path().await, "/pub/new");
+}
+
+#[tokio::test]
 async fn feeds_of_several_accounts_wait_for_an_open_transaction_and_go_on_however_it_ends() {
     let cluster = Cluster::new();
     let stage = Stage::new(&cluster, 2).await;

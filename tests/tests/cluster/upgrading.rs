@@ -140,6 +140,20 @@ async fn the_migration_waits_for_a_commit_of_format_1_and_counts_its_cursors() {
 }
 
 #[tokio::test]
+async fn a_command_does_not_migrate_under_a_running_node_of_format_1() {
+    let (cluster, _) = of_format_1();
+    let before = dump(&cluster);
+    // As a node of the first release would, it keeps reading the log of commits.
+    let polling =
+        "DO $$ BEGIN LOOP PERFORM FROM keystead_commits; COMMIT; PERFORM pg_sleep(0.02); END LOOP; END $$";
+    let _earlier = Process::spawn(&mut cluster.psql(polling));
+    cluster.until_sessions(1, "wait_event = 'PgSleep'").await;
+    let refused = Process::spawn(&mut cluster.command(&["usage"])).wait();
+    assert!(refused.stderr.contains("nodes of an earlier Keystead still use it"), "{}", refused.stderr);
+    assert!(dump(&cluster) == before);
+}
+
+#[tokio::test]
 async fn a_node_that_is_killed_inside_any_step_of_the_migration_changes_nothing() {
     let (cluster, facts) = of_format_1();
     let before = dump(&cluster);

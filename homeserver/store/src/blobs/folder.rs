@@ -16,7 +16,7 @@ use futures_util::{
 };
 use tokio::{fs::ReadDir, task::spawn_blocking};
 
-use super::place::{CHUNK_BYTES, Chunks, Place, joined};
+use super::place::{CHUNK_BYTES, Chunks, Place, in_turn, joined};
 use crate::files::{private_file, sync_parent};
 
 pub(crate) struct Folder(pub(crate) PathBuf);
@@ -36,7 +36,7 @@ impl Place for Folder {
         let open = move || {
             let Some(mut file) = unless_gone(File::open(path))? else { return Ok(None) };
             file.seek(io::SeekFrom::Start(range.start))?;
-            let next = |file: Take<File>| joined(spawn_blocking(|| next_chunk(file)));
+            let next = |file: Take<File>| in_turn(|| next_chunk(file)).then(joined);
             Ok(Some(stream::try_unfold(file.take(range.end - range.start), next).boxed()))
         };
         joined(spawn_blocking(open)).boxed()

@@ -1,10 +1,13 @@
 //! All that a place for bodies must offer.
 
-use std::{fs::File, io, ops::Range, time::SystemTime};
+use std::{fs::File, io, ops::Range, sync::LazyLock, thread, time::SystemTime};
 
 use bytes::Bytes;
 use futures_util::{future::BoxFuture, stream::BoxStream};
-use tokio::task::JoinError;
+use tokio::{
+    sync::Semaphore,
+    task::{JoinError, JoinHandle, spawn_blocking},
+};
 
 /// What one trip to the blocking pool moves. A transfer holds two of these at most.
 pub(super) const CHUNK_BYTES: usize = 256 * 1024;
@@ -31,4 +34,13 @@ pub(crate) trait Place: Send + Sync + 'static {
 
 pub(super) async fn joined<T>(task: impl Future<Output = Result<io::Result<T>, JoinError>>) -> io::Result<T> {
     task.await.map_err(io::Error::other)?
+}
+
+/// Starts `work` on a chunk when it is its turn. With a thread for each transfer, hundreds of them would leave
+/// the threads that answer requests no time on a core.
+pub(super) async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    static TURNS: LazyLock<Semaphore> =
+        LazyLock::new(|| Semaphore::new(thread::available_parallelism().map_or(1, usize::from).max(2)));
+    let turn = TURNS.acquire().await;
+    spawn_blocking(move || (work(), turn).0)
 }

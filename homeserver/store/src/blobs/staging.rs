@@ -23,7 +23,7 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::place::{CHUNK_BYTES, Chunks, Place, joined};
+use super::place::{CHUNK_BYTES, Chunks, Place, in_turn, joined};
 use crate::tables::{Result, StoreError};
 
 /// A node cannot see what others are uploading. So in a cluster an upload must end within this time, and
@@ -170,10 +170,11 @@ impl BlobWriter {
     async fn flush(&mut self) -> Result<()> {
         let mut sink = joined(&mut self.sink).await.map_err(failed)?;
         let chunk = std::mem::take(&mut self.buffer);
-        self.sink = spawn_blocking(move || {
+        let write = move || {
             sink.hasher.update(&chunk);
             sink.file.write_all(&chunk).map(|()| sink)
-        });
+        };
+        self.sink = in_turn(write).await;
         Ok(())
     }
 

@@ -1,6 +1,11 @@
 //! Connections, and waiting for them from synchronous code.
 
-use std::{error::Error, ops::Deref, sync::Arc, time::Duration};
+use std::{
+    error::Error,
+    ops::Deref,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use deadpool_postgres::{ClientWrapper, Hook, HookError, Manager, Object, Pool, PoolError};
 use futures_util::future::try_join_all;
@@ -30,6 +35,8 @@ const SESSION: &str = "
 pub struct Database {
     /// Random, to know its own notifications by.
     pub(super) node: [u8; 8],
+    /// Whether the other nodes may have missed the news of one of its commits.
+    pub(super) owes_news: AtomicBool,
     pub(super) config: Config,
     pub(super) tls: MakeRustlsConnect,
     timeout: Duration,
@@ -82,6 +89,7 @@ impl Database {
         let (node, outage, closed) = (random(), Mutex::default(), CancellationToken::new());
         Ok(Arc::new(Self {
             node,
+            owes_news: false.into(),
             config,
             tls,
             timeout,
@@ -101,6 +109,11 @@ impl Database {
 
     pub(super) fn reader_count(&self) -> usize {
         self.readers.status().max_size
+    }
+
+    pub(super) fn are_readers_busy(&self) -> bool {
+        let pool = self.readers.status();
+        pool.size >= pool.max_size && pool.available == 0
     }
 
     /// Keeps PostgreSQL from taking a long computation for a stall.

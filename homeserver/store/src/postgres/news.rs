@@ -1,6 +1,10 @@
 //! Waking the streams and transfers of other nodes. No request's answer depends on it: each reads afresh.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use keystead_protocol::text::{from_base64url, to_base64url};
 use tokio::time::{sleep, timeout};
@@ -13,6 +17,9 @@ use crate::watch::{Topic, Watchers};
 pub(super) const NOTIFY: &str = "SELECT pg_notify('keystead', news) FROM unnest($1::text[]) AS news";
 const LISTEN: &str = "LISTEN keystead";
 
+/// It names nothing, and so wakes everyone.
+const WAKE_ALL: &str = "LISTEN keystead; NOTIFY keystead";
+
 /// A notification holds less than 8,000 bytes.
 const TOPICS_PER_NOTIFICATION: usize = 128;
 
@@ -22,14 +29,17 @@ const PULSE: Duration = Duration::from_secs(1);
 /// The node that sends it, and what it has touched.
 type News = ([u8; 8], Vec<Topic>);
 
-/// Sends [`NOTIFY`] as soon as it is polled. Its failure does not undo the commit before it.
-pub(super) async fn announce(database: &Database, client: &Client, notify: &Statement, topics: &[Topic]) {
+/// Sends [`NOTIFY`] as soon as it is polled, and says whether that worked. The commit before it stands.
+pub(super) async fn announce(
+    database: &Database,
+    client: &Client,
+    notify: &Statement,
+    topics: &[Topic],
+) -> bool {
     let encode = |topics: &[Topic]| postcard::to_stdvec(&(database.node, topics)).ok();
     let news: Vec<String> =
         topics.chunks(TOPICS_PER_NOTIFICATION).filter_map(encode).map(|news| to_base64url(&news)).collect();
-    if !news.is_empty() && client.execute(notify, &[&news]).await.is_err() {
-        tracing::warn!("could not tell the other nodes of a commit");
-    }
+    news.is_empty() || client.execute(notify, &[&news]).await.is_ok()
 }
 
 /// Passes on other nodes' news. Whenever some may have been missed, it wakes everyone.
@@ -59,7 +69,13 @@ pub(super) async fn listen(database: Arc<Database>, watchers: Arc<Watchers>) {
             };
             let test = async {
                 let mut is_new = true;
-                while let Ok(Ok(())) = timeout(PULSE, client.batch_execute(LISTEN)).await {
+                loop {
+                    let is_owed = database.owes_news.swap(false, Ordering::Relaxed);
+                    let pulse = client.batch_execute(if is_owed { WAKE_ALL } else { LISTEN });
+                    if !matches!(timeout(PULSE, pulse).await, Ok(Ok(()))) {
+                        database.owes_news.fetch_or(is_owed, Ordering::Relaxed);
+                        break;
+                    }
                     if std::mem::take(&mut is_new) {
                         watchers.wake_all();
                     }

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
+use tokio::time::timeout;
 
 use super::database::{Database, Lease};
 use crate::tables::StoreError;
@@ -34,16 +35,23 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// Waits for the turn, and brings the tables up to date.
-    pub async fn begin(database: &Arc<Database>) -> Result<Self> {
+    /// Waits for the turn, and brings the tables up to date. That stops the nodes of an earlier release,
+    /// so while any runs it takes `is_node`: a command must not.
+    pub async fn begin(database: &Arc<Database>, is_node: bool) -> Result<Self> {
         let pools = database.clone();
         let lease = database.io.spawn(async move { pools.timed(pools.reader()).await }).await??;
-        let version = tokio::time::timeout(PATIENCE, migrate(&lease)).await?.map_err(StoreError::from)?;
+        let version = timeout(PATIENCE, take_turn(&lease)).await??;
         ensure!(
             version <= MIGRATIONS.len(),
             "it has format {version}, from a newer Keystead; this one reads format {}. Upgrade Keystead",
             MIGRATIONS.len()
         );
+        ensure!(
+            is_node || version != 1 || !timeout(PATIENCE, is_used_by_format_1(&lease)).await??,
+            "nodes of an earlier Keystead still use it, and this command would upgrade it under them; use that \
+             release's command, or upgrade the nodes first"
+        );
+        timeout(PATIENCE, migrate(&lease, version)).await??;
         Ok(Self { database: database.clone(), lease })
     }
 
@@ -72,18 +80,31 @@ impl Setup {
     }
 }
 
-/// Returns the version that it found.
-async fn migrate(lease: &Lease) -> Result<usize, tokio_postgres::Error> {
+/// Returns the database's format.
+async fn take_turn(lease: &Lease) -> Result<usize, StoreError> {
     lease.batch_execute(BEGIN).await?;
     // Asked first, so that a role without the right to create can use a database that is up to date.
     if lease.query_one("SELECT to_regclass('keystead_migrations') IS NULL", &[]).await?.try_get(0)? {
         lease.batch_execute("CREATE TABLE keystead_migrations (version integer PRIMARY KEY)").await?;
     }
     let newest = lease.query_one("SELECT coalesce(max(version), 0) FROM keystead_migrations", &[]).await?;
-    let found = newest.try_get::<_, i32>(0)? as usize;
+    Ok(newest.try_get::<_, i32>(0)? as usize)
+}
+
+/// A node of format 1 reads `keystead_commits` four times a second, so it shows if that table is locked.
+async fn is_used_by_format_1(lease: &Lease) -> Result<bool, StoreError> {
+    let lock =
+        "LOCK TABLE keystead_server IN EXCLUSIVE MODE; LOCK TABLE keystead_commits; SELECT pg_sleep(0.6)";
+    let waiters =
+        "SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'keystead_commits'::regclass";
+    lease.batch_execute(lock).await?;
+    Ok(lease.query_one(waiters, &[]).await?.try_get(0)?)
+}
+
+async fn migrate(lease: &Lease, found: usize) -> Result<(), StoreError> {
     for (version, migration) in (1_i32..).zip(MIGRATIONS).skip(found) {
         lease.batch_execute(migration).await?;
         lease.execute("INSERT INTO keystead_migrations VALUES ($1)", &[&version]).await?;
     }
-    Ok(found)
+    Ok(())
 }

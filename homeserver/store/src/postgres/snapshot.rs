@@ -152,6 +152,8 @@ async fn share(database: Arc<Database>, lease: Result<Lease>, mut requests: Vec<
     let (seats, mut inbox) = mpsc::unbounded_channel();
     let begun = match lease {
         Ok(lease) => database.timed(begin(lease, &requests)).await,
+        // That says nothing of the database. If it is silent, those who hold the connections find out.
+        Err(fault) if database.are_readers_busy() => return refuse(requests, &fault),
         Err(fault) => Err(fault),
     };
     database.note_reachable(begun.as_ref().map(drop));

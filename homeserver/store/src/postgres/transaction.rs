@@ -2,12 +2,12 @@
 //!
 //! There is no deadlock, because a transaction waits for locks only as it begins, and then in one order.
 //! Any other lock it only tries, and an operation whose lock is taken goes back to the queue. A batch of
-//! several accounts never waits, so one account cannot delay another.
+//! several accounts never waits, and that of one only briefly, so one account cannot delay another.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::atomic::Ordering};
 
 use futures_util::future::OptionFuture;
-use tokio_postgres::Statement;
+use tokio_postgres::{Statement, error::SqlState};
 
 use super::{
     cursors,
@@ -26,6 +26,9 @@ use crate::{
 
 /// Each statement sees all that was committed before it, and so before the locks that it follows were won.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+
+/// Around a wait for locks. After this long the writer turns to other accounts, and tries again later.
+const WAIT_BRIEFLY: [&str; 2] = ["SET LOCAL lock_timeout = '100ms'", "SET LOCAL lock_timeout = 0"];
 
 /// Both return the locks that they did not get.
 const LOCK: &str = "SELECT name FROM unnest($1::int8[]) AS name WHERE pg_advisory_xact_lock(name) IS NULL";
@@ -91,18 +94,26 @@ impl Transaction<'_> {
         let statements = [if may_wait { LOCK } else { TRY_LOCK }, pages::FETCH, cursors::DRAW];
         let [lock, fetch, draw] = self.database.wait(lease.prepare(statements))?;
         let patience = if batch.is_large() { self.database.patience_for_large() } else { String::new() };
-        let begin = format!("{BEGIN}; {patience}");
-        let (taken, rows, drawn) = self.database.wait(async {
+        let begin = format!("{BEGIN}; {}; {patience}", if may_wait { WAIT_BRIEFLY[0] } else { "" });
+        let learnt = self.database.wait(async {
             let begin = OptionFuture::from(is_first.then(|| lease.batch_execute(&begin)));
             let lock = OptionFuture::from(
                 (!names.is_empty()).then_some(async { lease.query(&lock, &[&names]).await }),
             );
+            let waited = OptionFuture::from(may_wait.then(|| lease.batch_execute(WAIT_BRIEFLY[1])));
             let rows = missing.rows.take(MAX_RUNS).fetch(lease, &fetch);
             let draw = OptionFuture::from(missing.cursors.map(|count| cursors::draw(lease, &draw, count)));
-            let (begun, taken, rows, drawn) = tokio::join!(biased; begin, lock, rows, draw);
+            let (begun, taken, _, rows, drawn) = tokio::join!(biased; begin, lock, waited, rows, draw);
             begun.transpose()?;
-            Ok((taken.transpose()?.unwrap_or_default(), rows?, drawn.transpose()?))
+            match taken.transpose() {
+                Err(fault) if fault.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => Ok(None),
+                taken => Ok(Some((taken?.unwrap_or_default(), rows?, drawn.transpose()?))),
+            }
         })?;
+        let Some((taken, rows, drawn)) = learnt else {
+            batch.defer(&locks);
+            return self.database.wait(async { Ok(lease.batch_execute("ROLLBACK").await?) });
+        };
         self.known.rows.add_all(rows);
         while !missing.rows.is_empty() {
             self.known.rows.add_all(self.database.wait(missing.rows.take(MAX_RUNS).fetch(lease, &fetch))?);
@@ -130,12 +141,15 @@ impl Transaction<'_> {
             slices.iter().try_for_each(|slice| database.wait(self.send(&write, slice)))?;
             // Readers may have seen the sequence move. Only a commit keeps a crash from moving it back.
             let end = if last.is_empty() && self.known.cursors.is_empty() { "ROLLBACK" } else { "COMMIT" };
-            database.wait(async {
+            let is_told = database.wait(async {
                 let announce = news::announce(database, lease, &notify, topics);
-                let (sent, ended, ()) =
+                let (sent, ended, is_told) =
                     tokio::join!(biased; self.send(&write, &last), lease.batch_execute(end), announce);
-                sent.and(Ok(ended?))
-            })?;
+                sent.and(Ok(ended?)).map(|()| is_told)
+            });
+            // Even a commit that seems to have failed may have been kept.
+            database.owes_news.fetch_or(!matches!(is_told, Ok(true)), Ordering::Relaxed);
+            is_told?;
         }
         self.lease.release();
         Ok(())

@@ -1,5 +1,7 @@
 //! The store's promises, on the embedded back end, or on PostgreSQL if the tests are given one.
 
+#[cfg(feature = "cluster")]
+mod contention;
 mod contract;
 mod journal;
 mod order;
@@ -9,6 +11,7 @@ use std::{
     sync::{Arc, mpsc},
 };
 
+use futures_util::FutureExt;
 use keystead_protocol::{PublicKey, SecretKey};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -29,8 +32,9 @@ struct Pair {
 async fn stores() -> Pair {
     let folder = TempDir::new().unwrap();
     #[cfg(feature = "cluster")]
-    if let Ok(url) = std::env::var("KEYSTEAD_TEST_DATABASE_URL") {
-        return Pair { nodes: cluster(&url, folder.path()).await, _folder: folder };
+    if let Some(url) = new_schema() {
+        let node = || node(&url, folder.path(), 8, 60);
+        return Pair { nodes: tokio::join!(node(), node()).into(), _folder: folder };
     }
     let only = embedded(folder.path());
     Pair { nodes: [only.clone(), only], _folder: folder }
@@ -44,24 +48,27 @@ fn embedded(folder: &Path) -> Arc<Store> {
     start(DataFolder::open(folder, u64::MAX).unwrap().parts(1 << 24).unwrap().0)
 }
 
+/// The URL of an empty schema, if the tests are given a database.
 #[cfg(feature = "cluster")]
-async fn cluster(url: &str, folder: &Path) -> [Arc<Store>; 2] {
+fn new_schema() -> Option<String> {
+    let url = std::env::var("KEYSTEAD_TEST_DATABASE_URL").ok()?;
+    let schema = format!("store_{}", u64::from_be_bytes(keystead_protocol::random()));
+    let made =
+        std::process::Command::new("psql").args([&url, "-Xqc", &format!("CREATE SCHEMA {schema}")]).status();
+    assert!(made.unwrap().success());
+    Some(format!("{url}{}options=-csearch_path%3D{schema}", if url.contains('?') { '&' } else { '?' }))
+}
+
+#[cfg(feature = "cluster")]
+async fn node(url: &str, blobs: &Path, readers: usize, timeout_seconds: u64) -> Arc<Store> {
     use crate::{
         blobs::{Blobs, Folder},
         postgres::{self, Database, Setup},
     };
 
-    let schema = format!("store_{}", u64::from_be_bytes(keystead_protocol::random()));
-    let made =
-        std::process::Command::new("psql").args([url, "-Xqc", &format!("CREATE SCHEMA {schema}")]).status();
-    assert!(made.unwrap().success());
-    let url = format!("{url}{}options=-csearch_path%3D{schema}", if url.contains('?') { '&' } else { '?' });
-    let node = async || {
-        let database = Database::new(&url, 8, std::time::Duration::from_secs(60)).unwrap();
-        Setup::begin(&database).await.unwrap().finish(None).await.unwrap();
-        start(postgres::start(database, Blobs::shared(Folder(folder.to_owned()))))
-    };
-    tokio::join!(node(), node()).into()
+    let database = Database::new(url, readers, std::time::Duration::from_secs(timeout_seconds)).unwrap();
+    Setup::begin(&database, true).await.unwrap().finish(None).await.unwrap();
+    start(postgres::start(database, Blobs::shared(Folder(blobs.to_owned()))))
 }
 
 fn account() -> PublicKey {
@@ -88,6 +95,21 @@ fn scan(tx: &Tx<'_>, table: Table, span: &Span, limit: usize) -> Result<Rows> {
 /// Stops an operation in its first attempt, so that what follows runs as a large one.
 fn be_large(tx: &Tx<'_>) -> Result<()> {
     (0..SMALL_BUDGET / 256).try_for_each(|_| tx.get(Table::Bodies, b"filler").map(drop))
+}
+
+/// Starts a large operation, and keeps it open with its lock until the sender is dropped.
+async fn hold(store: &Store, claim: Claim) -> mpsc::Sender<()> {
+    set(store, b"marker", b"1").await;
+    let (pause, resume) = Pause::new();
+    let paused = pause.clone();
+    let operation = move |tx: Tx<'_>| -> Result<()> {
+        be_large(&tx)?;
+        // A row that is there shows that this run is not on guesses.
+        tx.get(Table::Bodies, b"marker").map(|marker| marker.iter().for_each(|_| paused.wait()))
+    };
+    assert!(store.write(claim, operation).now_or_never().is_none());
+    pause.reached.notified().await;
+    resume
 }
 
 /// Holds an operation at one point, until the test lets it go on.
