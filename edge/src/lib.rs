@@ -37,6 +37,7 @@ mod server;
 mod settings;
 mod shared;
 mod state;
+mod turns;
 mod units;
 
 pub use address::ClientAddress;

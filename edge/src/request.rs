@@ -1,5 +1,6 @@
 //! All that is done for each request, around the router.
 
+use std::future::poll_fn;
 use std::hash::BuildHasher;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
@@ -20,6 +21,7 @@ use crate::body::Paced;
 use crate::connection::{Busy, Connection};
 use crate::problem::Reason;
 use crate::state::Audience;
+use crate::turns::Steps;
 use crate::{Allowance, ClientAddress, Problem, cors};
 
 pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<Reply> {
@@ -39,7 +41,7 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
     let origin = cors::origin(request.headers());
     let (parts, body) = request.into_parts();
     let (body, unread) = Paced::wrap(body, edge.settings.stall_timeout);
-    let mut request = Request::from_parts(parts, body);
+    let (mut request, mut steps) = (Request::from_parts(parts, body), edge.turns.of(record.client));
 
     let (mut response, seat) = if public && record.method == Method::OPTIONS {
         // Never limited: a browser would report a refused preflight as a network failure.
@@ -49,15 +51,15 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
             Err(problem) => (problem.into_response(), None),
             Ok((allowance, seat)) => {
                 request.extensions_mut().insert(record.client);
-                let mut response =
-                    match AssertUnwindSafe(connection.router.clone().call(request)).catch_unwind().await {
-                        Ok(Ok(response)) => response,
-                        Err(_) => {
-                            Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "The server failed.")
-                                .caused_by("the route panicked")
-                                .into_response()
-                        }
-                    };
+                let mut route = AssertUnwindSafe(connection.router.clone().call(request)).catch_unwind();
+                let mut response = match poll_fn(|cx| steps.take(cx, |cx| route.poll_unpin(cx))).await {
+                    Ok(Ok(response)) => response,
+                    Err(_) => {
+                        Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "The server failed.")
+                            .caused_by("the route panicked")
+                            .into_response()
+                    }
+                };
                 if let Some(allowance) = allowance {
                     allowance.write_headers(response.headers_mut());
                 }
@@ -75,7 +77,7 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
     }
     edge.metrics.count_response(response.status());
     record.finish(&mut response);
-    response.map(|body| Reply { body, _busy: busy, _seat: seat })
+    response.map(|body| Reply { body, steps, _busy: busy, _seat: seat })
 }
 
 async fn admit(
@@ -148,6 +150,7 @@ impl Record {
 /// A response body that keeps its request counted as open until it has been sent.
 pub(crate) struct Reply {
     body: Body,
+    steps: Steps,
     _busy: Busy,
     _seat: Option<Seat>,
 }
@@ -160,7 +163,8 @@ impl HttpBody for Reply {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
+        let Self { body, steps, .. } = &mut *self;
+        steps.take(cx, |cx| Pin::new(body).poll_frame(cx))
     }
 
     fn is_end_stream(&self) -> bool {

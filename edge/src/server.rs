@@ -16,6 +16,7 @@ use crate::address::{self, Occupancy};
 use crate::connection::Connection;
 use crate::metrics::Metrics;
 use crate::state::{Audience, Shared};
+use crate::turns::Turns;
 use crate::{Clock, EdgeSettings, RateLimiter, Redis, process, request};
 
 /// Kept apart from the public ones, so that the operator gets in while the server is full.
@@ -40,6 +41,7 @@ impl Edge {
         Self(Arc::new(Shared {
             limiter: RateLimiter::new(settings.address_rate, clock).shared(redis, "address"),
             occupancy: Occupancy::default(),
+            turns: Turns::default(),
             metrics: Metrics::default(),
             ids: RandomState::new(),
             capacity,

@@ -8,6 +8,7 @@ use tokio::sync::Semaphore;
 
 use crate::address::Occupancy;
 use crate::metrics::Metrics;
+use crate::turns::Turns;
 use crate::{ClientAddress, EdgeSettings, RateLimiter};
 
 #[derive(Debug)]
@@ -15,6 +16,7 @@ pub(crate) struct Shared {
     pub(crate) settings: EdgeSettings,
     pub(crate) limiter: RateLimiter,
     pub(crate) occupancy: Occupancy,
+    pub(crate) turns: Turns,
     pub(crate) metrics: Metrics,
     /// Turns the request count into ids that do not give it away.
     pub(crate) ids: RandomState,
