@@ -66,12 +66,13 @@ async fn resident(site: &Site) -> (User, App) {
     (user.clone(), user.manager().await)
 }
 
-async fn files(site: &Site) -> [Abuse; 4] {
+async fn files(site: &Site) -> [Abuse; 5] {
     let (user, app) = resident(site).await;
     let (small, large, film) =
         (noise(32 << 10), axum::body::Bytes::from(noise(8 << 20)), user.at("/pub/film"));
     app.put(&film, noise(64 << 20)).expect(201).await;
-    let [a, b, c, d] = [(); 4].map(|()| (user.clone(), app.clone()));
+    let huge = axum::body::Bytes::from(noise(256 << 20));
+    let [a, b, c, d, e] = [(); 5].map(|()| (user.clone(), app.clone()));
     [
         abuse("writes of 32 KiB", &[201], move |n| {
             a.1.put(&a.0.at(&format!("/pub/{}", long(n * 7919 % 5_000))), small.clone())
@@ -81,6 +82,10 @@ async fn files(site: &Site) -> [Abuse; 4] {
             ..abuse("uploads of 8 MiB", &[201], move |n| {
                 b.1.put(&b.0.at(&format!("/pub/{}", n % 60)), large.clone())
             })
+        },
+        Abuse {
+            clients: 2,
+            ..abuse("uploads of 256 MiB", &[201], move |_| e.1.put(&e.0.at("/pub/huge"), huge.clone()))
         },
         abuse("downloads of 64 MiB", &[200], move |_| c.0.site.get(&film)),
         abuse("locks, up to the limit and beyond", &[200, 409], move |n| {

@@ -38,7 +38,8 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let address = site.url.as_url().authority().to_owned();
     eprintln!("filling the accounts that will be abused");
     let abuses = abuse::prepare(&site).await;
-    let user = site.user().await;
+    // With connections of its own, since the abuser's are served by the abuser's thread.
+    let user = Site::new(site.url.clone(), site.key, Clock::system()).user().await;
     let (app, manager) = (user.app("/:rw").await, user.manager().await);
     app.put(&user.at("/priv/a"), noise(1024)).expect(201).await;
     for abuse in abuses {

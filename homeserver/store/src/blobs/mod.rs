@@ -9,6 +9,7 @@ mod shared;
 #[cfg(feature = "cluster")]
 mod silence;
 mod staging;
+mod syncs;
 
 #[cfg(feature = "embedded")]
 pub(crate) use self::folder::{Folder, unless_gone};

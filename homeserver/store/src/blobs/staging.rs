@@ -23,7 +23,10 @@ use tokio::{
 };
 use tokio_util::task::TaskTracker;
 
-use super::place::{CHUNK_BYTES, Chunks, Place, in_turn, joined};
+use super::{
+    place::{CHUNK_BYTES, Chunks, Place, in_turn, joined},
+    syncs::Syncs,
+};
 use crate::tables::{Result, StoreError};
 
 /// A node cannot see what others are uploading. So in a cluster an upload must end within this time, and
@@ -90,7 +93,7 @@ impl Blobs {
         let sink = spawn_blocking(move || {
             Ok(Sink { file: staged.blobs.0.place.draft(&id.name())?, hasher: Box::default(), staged })
         });
-        BlobWriter { buffer: Vec::new(), sink, started: SystemTime::now() }
+        BlobWriter { buffer: Vec::new(), syncs: Syncs::default(), sink, started: SystemTime::now() }
     }
 
     /// Streams `range` of a blob, or returns `None` if it is gone. A removal does not disturb the stream,
@@ -150,6 +153,7 @@ impl Blobs {
 /// A blob on its way to disk. One chunk is hashed and written while the next arrives.
 pub struct BlobWriter {
     buffer: Vec<u8>,
+    syncs: Syncs,
     sink: JoinHandle<io::Result<Sink>>,
     started: SystemTime,
 }
@@ -170,6 +174,9 @@ impl BlobWriter {
     async fn flush(&mut self) -> Result<()> {
         let mut sink = joined(&mut self.sink).await.map_err(failed)?;
         let chunk = std::mem::take(&mut self.buffer);
+        if !sink.staged.blobs.0.is_shared {
+            self.syncs.before_write(&sink.file, chunk.len()).await.map_err(failed)?;
+        }
         let write = move || {
             sink.hasher.update(&chunk);
             sink.file.write_all(&chunk).map(|()| sink)
@@ -182,6 +189,7 @@ impl BlobWriter {
     pub async fn finish(mut self) -> Result<(StagedBlob, Digest)> {
         self.flush().await?;
         let Sink { file, hasher, staged } = joined(self.sink).await.map_err(failed)?;
+        self.syncs.finish(&file).await.map_err(failed)?;
         // A task of its own: if the client hangs up, the blob is removed after it is written.
         let stored = async move { staged.blobs.0.place.store(staged.id.name(), file).await.map(|()| staged) };
         let staged = joined(tokio::spawn(stored)).await.map_err(failed)?;

@@ -40,7 +40,7 @@ pub(crate) const MAX_FILL: Duration = Duration::from_millis(10);
 const MAX_BATCH_COST: usize = 2 << 20;
 
 /// The cost of what a large operation writes in one commit.
-const SLICE_COST: usize = 512 << 10;
+const SLICE_COST: usize = 256 << 10;
 
 /// The longest that a batch waits for more operations, and how often it looks for them.
 const MAX_PATIENCE: Duration = Duration::from_millis(3);
