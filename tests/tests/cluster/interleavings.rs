@@ -179,7 +179,7 @@ async fn visits_revocations_large_moves_and_sweeps_cross_without_a_deadlock() {
     let arena = &Arena { nodes: [at_one, at_other], chance: Chance::upset(&cluster) };
     let residents =
         join_all((0..ACCOUNTS).map(async |_| Resident::new(arena.nodes[0].user().await).await)).await;
-    // Each is a member at each other, so any two accounts are locked in both orders.
+    // Each is a member at each other, so any two accounts depend on each other both ways.
     let pairs: Vec<(&Resident, &Resident)> = (residents.iter())
         .flat_map(|member| residents.iter().map(move |owner| (member, owner)))
         .filter(|(member, owner)| member.user.key != owner.user.key)
@@ -214,6 +214,8 @@ async fn visits_revocations_large_moves_and_sweeps_cross_without_a_deadlock() {
         tokio::join!(join_all(races), arena.transfer(mover, "/v1/move", &from, &to));
     }
 
+    // The row of a visit that was struck off stays until it expires.
+    clock.advance(Duration::from_secs(300));
     let grants = "SELECT count(*) FROM keystead_rows WHERE position('grants/' IN key) = 1";
     until(async || cluster.sql(grants) == ACCOUNTS.to_string()).await;
     tokio::join!(one.stop(), other.stop());

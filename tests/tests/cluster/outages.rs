@@ -1,7 +1,5 @@
 //! A service that is down gives 503, and nodes recover by themselves.
 
-use keystead_tests::Process;
-
 use crate::{
     harness::noise,
     promises::Frozen,
@@ -57,18 +55,13 @@ async fn a_silent_database_gives_503_and_a_stalled_node_loses_the_lock() {
     let there = hasty.as_app(&app);
     recovers(201, || there.put(&file, "a")).await;
 
-    // The node is stopped while it waits for the account's lock, so it wins the lock and then does nothing.
-    let count = |filter: &str| {
-        cluster.sql(&format!("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND {filter}"))
-    };
-    let lock = i64::from_be_bytes(*blake3::hash(user.key.as_bytes()).as_bytes().first_chunk().unwrap());
-    let _holder =
-        Process::spawn(&mut cluster.psql(&format!("SELECT pg_advisory_lock({lock}), pg_sleep(600)")));
-    until(async || count("granted") == "1").await;
+    // The node is stopped while it has the account's lock and waits for a cursor, and then does nothing.
+    let holder = cluster.hold("ALTER SEQUENCE keystead_cursors CACHE 1").await;
     let stalled = tokio::spawn(there.put(&file, "stalled").send());
-    until(async || count("NOT granted") == "1" || stalled.is_finished()).await;
+    let waiters = "SELECT count(*) FROM pg_locks WHERE NOT granted";
+    until(async || cluster.sql(waiters) == "1" || stalled.is_finished()).await;
     hasty.process.signal("STOP");
-    cluster.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    cluster.release(holder);
     app.put(&file, "b").expect(201).await;
     hasty.process.signal("CONT");
     assert_eq!(stalled.await.unwrap().status, 503);
