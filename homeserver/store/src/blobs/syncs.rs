@@ -1,4 +1,4 @@
-//! Syncing a blob in steps, and few at a time. The database is on the same disk, and its commits would wait
+//! Syncing a blob in steps, and one at a time. The database is on the same disk, and its commits would wait
 //! behind one long sync, or many at once.
 
 use std::{fs::File, io};
@@ -10,12 +10,12 @@ use tokio::{
 
 use super::place::joined;
 
-const STEP_BYTES: usize = 8 << 20;
+const STEP_BYTES: usize = 4 << 20;
 
 /// A rest of this size is left to the blob's last sync, which waits for no turn.
 const SMALL_REST: usize = 1 << 20;
 
-static TURNS: Semaphore = Semaphore::const_new(2);
+static TURNS: Semaphore = Semaphore::const_new(1);
 
 /// One step is synced while the next is written.
 #[derive(Default)]
