@@ -260,6 +260,7 @@ paths:
         - $ref: '#/components/parameters/If-Match'
         - $ref: '#/components/parameters/If-None-Match'
         - $ref: '#/components/parameters/If-Unmodified-Since'
+        - { name: X-OC-Mtime, in: header, schema: { $ref: '#/components/schemas/Time' } }
       requestBody: { $ref: '#/components/requestBodies/Bytes' }
       responses:
         '201': { description: On disk }
@@ -721,6 +722,7 @@ components:
         server_time: { $ref: '#/components/schemas/Time' }
         needed: { type: string }
         used: { type: boolean }
+        moved_to: { type: string, format: uri }
         limit: { type: integer, minimum: 0 }
     ServerInfo:
       type: object
@@ -731,6 +733,7 @@ components:
         location: { oneOf: [{ $ref: '#/components/schemas/Signed' }, { type: 'null' }] }
         signup: { enum: [open, invite, closed] }
         version: { type: string }
+        authenticator: { type: string, format: uri }
     SignupRequest:
       type: object
       required: [request]
@@ -802,10 +805,13 @@ components:
         used_bytes: { type: integer, minimum: 0 }
         quota_bytes: { type: integer, minimum: 0 }
         refuse_v0_tokens: { type: boolean }
+        moved_to: { type: string, format: uri }
     AccountUpdate:
       type: object
       properties:
         refuse_v0_tokens: { oneOf: [{ type: boolean }, { type: 'null' }] }
+        moved_to: { oneOf: [{ type: string, format: uri }, { type: 'null' }] }
+        reopen: { type: boolean }
     Activity:
       type: object
       required: [at, kind, app, grant, device, member]
@@ -864,6 +870,7 @@ components:
         size: { oneOf: [{ type: integer, minimum: 0 }, { type: 'null' }] }
         etag: { oneOf: [{ type: string }, { type: 'null' }] }
         modified_at: { oneOf: [{ $ref: '#/components/schemas/Time' }, { type: 'null' }] }
+        mtime: { $ref: '#/components/schemas/Time' }
     TransferRequest:
       type: object
       required: [owner, from, to]

@@ -12,7 +12,7 @@ use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 
 const EXPOSED: &str = "ETag, Retry-After, RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset, \
-                       Content-Range, Accept-Ranges, Lock-Token, Timeout, X-Request-Id";
+                       Content-Range, Accept-Ranges, Lock-Token, Timeout, X-OC-Mtime, X-Request-Id";
 
 /// Copies the origin: a clone would keep the whole read buffer for the length of a long poll.
 pub(crate) fn origin(request: &HeaderMap) -> Option<HeaderValue> {

@@ -54,4 +54,4 @@ pub use server::Edge;
 pub use settings::{EdgeSettings, LogFormat, Switch};
 pub use shared::{Redis, RedisError};
 pub use tokio_util::sync::CancellationToken;
-pub use units::{parse_duration, parse_size};
+pub use units::{parse_duration, parse_size, show_size};

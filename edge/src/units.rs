@@ -49,3 +49,13 @@ fn split(text: &str) -> Option<(u64, String)> {
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     Some((digits.parse().ok()?, unit.trim_start().to_ascii_lowercase()))
 }
+
+/// Writes a size for people, such as `1.5 MiB`.
+pub fn show_size(bytes: u64) -> String {
+    let power = (bytes.max(1).ilog2() / 10).min(4);
+    let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
+    match 1_u64 << (10 * power) {
+        scale if bytes.is_multiple_of(scale) => format!("{} {unit}", bytes / scale),
+        scale => format!("{:.1} {unit}", bytes as f64 / scale as f64),
+    }
+}

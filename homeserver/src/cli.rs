@@ -29,6 +29,10 @@ struct Options {
     #[arg(long)]
     print_config: bool,
 
+    /// Check the settings and exit, without opening the data or any port.
+    #[arg(long)]
+    check_config: bool,
+
     #[command(flatten)]
     config: Config,
 
@@ -53,6 +57,9 @@ async fn run(options: Options) -> anyhow::Result<()> {
         return print(&config::template::<Options>());
     }
     keystead_edge::init_logs(&options.config.edge);
+    if options.check_config {
+        return Homeserver::check(&options.config).and_then(|()| print("The settings are valid.\n"));
+    }
     // With SIGXFSZ caught, a limit on file sizes fails a write, as a full disk does, and kills nothing.
     #[cfg(unix)]
     let _caught = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::from_raw(25))?;
@@ -74,11 +81,18 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
 async fn greeting(server: &Homeserver) -> String {
     let (app, url) = (server.app(), server.url());
-    let sign_up = format!("\nTo sign up, run `keystead init` once, then:\n\n    keystead signup {url}");
+    let sign_up = |code: Option<&str>| {
+        let invite = code.map(|code| format!(" --invite {code}")).unwrap_or_default();
+        let link = app.signup_link(code).map(|link| format!("or open this in a browser:\n\n    {link}\n\n"));
+        let link = link.unwrap_or_default();
+        format!(
+            "\nTo sign up, run `keystead init` once, then:\n\n    keystead signup {url}{invite}\n\n{link}"
+        )
+    };
     let invitation = match app.config.signup {
-        SignupPolicy::Open => format!("{sign_up}\n\n"),
+        SignupPolicy::Open => sign_up(None),
         SignupPolicy::Invite => match first_invite(&app.store).await {
-            Some(code) => format!("{sign_up} --invite {}\n\n", code.text().expose()),
+            Some(code) => sign_up(Some(code.text().expose())),
             None => format!(
                 "\nSigning up needs an invite. To make one:\n\n    keystead-homeserver invite create {}\n\n",
                 match app.config.cluster.is_off() {

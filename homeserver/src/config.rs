@@ -49,6 +49,14 @@ pub struct Config {
     #[arg(long, env = "KEYSTEAD_PUBLIC_URL", value_name = "URL")]
     pub public_url: Option<ServerUrl>,
 
+    /// Origin of a browser authenticator to suggest to users, such as https://auth.example. It must serve nothing else.
+    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = parse_authenticator_url)]
+    pub authenticator_url: Option<ServerUrl>,
+
+    /// A built copy of the browser authenticator, to serve at the host name of --authenticator-url.
+    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_DIR", value_name = "DIR")]
+    pub authenticator_dir: Option<PathBuf>,
+
     /// Who may open an account.
     #[arg(long, env = "KEYSTEAD_SIGNUP", value_name = "open|invite|closed", default_value = "invite")]
     #[arg(value_parser = parse_signup)]
@@ -95,6 +103,20 @@ impl Config {
     /// The defaults, with `data_dir` as the data folder.
     pub fn new(data_dir: impl Into<PathBuf>) -> Self {
         Self { data_dir: data_dir.into(), ..config::defaults() }
+    }
+
+    /// Where users reach a server that listens on `address`.
+    pub(crate) fn url(&self, address: SocketAddr) -> anyhow::Result<ServerUrl> {
+        self.public_url.clone().map_or_else(|| local_url(address), Ok)
+    }
+
+    /// A link that opens the browser authenticator, if there is one. No server sees what a fragment holds.
+    pub(crate) fn authenticator_link<'a>(
+        &self,
+        parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> Option<String> {
+        let fragment = form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
+        Some(format!("{}/#{fragment}", self.authenticator_url.as_ref()?))
     }
 }
 
@@ -158,6 +180,17 @@ pub(crate) fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     Ok(format!("http://{address}").parse()?)
+}
+
+fn parse_authenticator_url(text: &str) -> Result<ServerUrl, String> {
+    let url = text.parse::<ServerUrl>().map_err(|fault| fault.to_string())?;
+    if url.as_url().path() != "/" {
+        return Err("the authenticator needs an origin of its own, so its URL can have no path".into());
+    }
+    if url.as_url().scheme() != "https" && !url.is_loopback() {
+        return Err("browsers keep keys only on https:// pages, or on localhost".into());
+    }
+    Ok(url)
 }
 
 fn parse_signup(text: &str) -> Result<SignupPolicy, &'static str> {

@@ -27,6 +27,7 @@ mod config;
 pub mod fuzzing;
 mod http;
 mod native;
+mod pages;
 mod pubky;
 mod router;
 mod server;

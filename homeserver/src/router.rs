@@ -4,20 +4,30 @@ use std::sync::Arc;
 
 use axum::{
     Router,
+    extract::Request,
     middleware::{from_fn, from_fn_with_state},
+    routing::{any, get},
 };
 
 use crate::{
-    http::{App, problem::method_not_allowed},
-    native, pubky,
+    http::{App, Reply, State, problem::method_not_allowed},
+    native, pages, pubky,
 };
 
 pub(crate) fn public(app: &Arc<App>) -> Router {
     (native::routes().merge(pubky::routes()))
         .route_layer(from_fn(keystead_edge::plain_changes))
-        .route("/", native::home_page().layer(from_fn_with_state(app.clone(), pubky::or_site)))
-        .route("/storage/{*address}", native::storage())
+        .route("/", get(pages::home).layer(from_fn_with_state(app.clone(), pubky::or_site)))
+        .route("/storage/{*address}", any(storage))
         .method_not_allowed_fallback(async || method_not_allowed())
         .fallback(pubky::fallback)
         .with_state(app.clone())
+}
+
+async fn storage(app: State, request: Request) -> Reply {
+    match pages::is_navigation(&request) {
+        // Boxed, or every other request would allocate and copy room for its future.
+        true => Ok(Box::pin(pages::storage(app, request)).await),
+        false => native::storage(app, request).await,
+    }
 }

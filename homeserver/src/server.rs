@@ -14,8 +14,9 @@ use tokio_util::{sync::DropGuard, task::TaskTracker};
 
 use crate::{
     admin, backup,
-    config::{Config, local_url},
+    config::Config,
     http::App,
+    pages::Authenticator,
     pubky::Network,
     router, upkeep,
     wiring::{self, Intent},
@@ -31,7 +32,6 @@ pub struct Homeserver {
     app: Arc<App>,
     address: SocketAddr,
     pub(crate) admin_address: SocketAddr,
-    url: ServerUrl,
     pub(crate) pubky: Network,
     closed: JoinHandle<()>,
     running: DropGuard,
@@ -43,7 +43,15 @@ impl Homeserver {
         Self::launch(config).await.map_err(ServerError)
     }
 
+    /// Finds what is wrong with `config`, short of opening the data, binding a port or contacting anything.
+    pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
+        Authenticator::load(config)?;
+        Network::check(config)?;
+        wiring::check(config)
+    }
+
     async fn launch(mut config: Config) -> anyhow::Result<Self> {
+        let authenticator = Authenticator::load(&config)?;
         let mut pubky = Network::prepare(&mut config)?;
         let redis = wiring::redis(&config).await?;
         let folder = config
@@ -53,7 +61,7 @@ impl Homeserver {
             .transpose()?;
         let listener = keystead_edge::bind(config.listen)?;
         let address = listener.local_addr()?;
-        let url = config.public_url.clone().map_or_else(|| local_url(address), Ok)?;
+        let url = config.url(address)?;
         let admin = admin::Listener::bind(config.admin_listen)?;
         let shutdown = CancellationToken::new();
         let running = shutdown.clone().drop_guard();
@@ -65,17 +73,18 @@ impl Homeserver {
         };
         backup::refuse_unfinished(&store)?;
         wiring::warn_if_alone(&config);
-        let mut app = App::new(config, store, key, redis.as_ref());
+        let mut app = App::new(config, url, store, key, redis.as_ref());
         app.shutdown = shutdown;
         let app = Arc::new(app);
         let (config, shutdown) = (&app.config, &app.shutdown);
         let edge = Edge::sharing(config.edge.clone(), config.clock.clone(), redis.as_ref());
         let router = router::public(&app).merge(relay.router());
+        let router = authenticator.into_iter().fold(router, |router, site| site.in_front_of(router));
 
         let tasks = TaskTracker::new();
         tasks.spawn(upkeep::run(app.clone()));
         let admin_address = admin.start(&app, wiring::admin_folder(config), &edge, &relay, &tasks)?;
-        pubky.start(&app, &url, &edge, [router.clone(), relay.router()], &tasks).await?;
+        pubky.start(&app, &edge, [router.clone(), relay.router()], &tasks).await?;
         let shutdown = shutdown.clone();
         tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
         tasks.close();
@@ -87,7 +96,7 @@ impl Homeserver {
             stopping.store.raw().close().await;
             drop(folder);
         });
-        Ok(Self { app, address, admin_address, url, pubky, closed, running })
+        Ok(Self { app, address, admin_address, pubky, closed, running })
     }
 
     /// The address that it listens on.
@@ -97,7 +106,7 @@ impl Homeserver {
 
     /// Its URL. The relay's inboxes are at `/inbox` below it.
     pub fn url(&self) -> &ServerUrl {
-        &self.url
+        &self.app.url
     }
 
     /// On a testnet, the URL of its pkarr relay.
@@ -136,6 +145,6 @@ impl Homeserver {
 
 impl fmt::Debug for Homeserver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Homeserver").field("url", &self.url).finish_non_exhaustive()
+        f.debug_struct("Homeserver").field("url", self.url()).finish_non_exhaustive()
     }
 }

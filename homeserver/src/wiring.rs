@@ -5,8 +5,8 @@ mod join;
 
 use std::path::Path;
 
-use anyhow::{Result, bail};
-use keystead_edge::{CancellationToken, Redis};
+use anyhow::{Result, bail, ensure};
+use keystead_edge::{CancellationToken, Redis, SecretUrl};
 use keystead_protocol::{SecretKey, Timestamp};
 use keystead_relay::Relay;
 use keystead_rules::{Limits, Store};
@@ -34,23 +34,33 @@ pub(crate) fn embedded_store(config: &Config, folder: &DataFolder) -> Result<(St
 /// Opens the store of the cluster that `config` names, and reads the server's key.
 #[cfg_attr(not(feature = "cluster"), allow(unused_variables))]
 pub(crate) async fn cluster_store(config: &Config, intent: Intent<'_>) -> Result<(Store, SecretKey)> {
-    let ClusterSettings { database_url, blob_url, key_file, .. } = &config.cluster;
-    match (database_url, blob_url, key_file) {
-        #[cfg(feature = "cluster")]
-        (Some(database), Some(blobs), Some(key)) => {
-            store(config, Box::pin(join::join(&config.cluster, intent, database, blobs, key)).await?)
-        }
-        _ if cfg!(feature = "cluster") => {
-            let given = [database_url.is_some(), blob_url.is_some(), key_file.is_some()];
-            let missing = ["--database-url", "--blob-url", "--key-file"].into_iter().zip(given);
-            let missing: Vec<&str> = missing.filter(|(_, given)| !given).map(|(flag, _)| flag).collect();
-            bail!("a cluster node also needs {}", missing.join(" and "))
-        }
-        _ => bail!(
-            "--database-url, --blob-url and --key-file need the cargo feature `cluster`: build with \
-             `--features cluster`"
-        ),
+    let (database, blobs, key) = cluster_places(&config.cluster)?;
+    #[cfg(feature = "cluster")]
+    return store(config, Box::pin(join::join(&config.cluster, intent, database, blobs, key)).await?);
+    #[cfg(not(feature = "cluster"))]
+    bail!(NO_CLUSTER)
+}
+
+const NO_CLUSTER: &str = "--database-url, --blob-url, --key-file and --redis-url need the cargo feature \
+                          `cluster`: build with `--features cluster`";
+
+fn cluster_places(settings: &ClusterSettings) -> Result<(&SecretUrl, &SecretUrl, &Path)> {
+    ensure!(cfg!(feature = "cluster"), NO_CLUSTER);
+    let ClusterSettings { database_url, blob_url, key_file, .. } = settings;
+    if let (Some(database), Some(blobs), Some(key)) = (database_url, blob_url, key_file) {
+        return Ok((database, blobs, key));
     }
+    let given = [database_url.is_some(), blob_url.is_some(), key_file.is_some()];
+    let missing = ["--database-url", "--blob-url", "--key-file"].into_iter().zip(given);
+    let missing: Vec<&str> = missing.filter(|(_, given)| !given).map(|(flag, _)| flag).collect();
+    bail!("a cluster node also needs {}", missing.join(" and "))
+}
+
+/// Checks that the settings name back ends that this build has, and all that belong together.
+pub(crate) fn check(config: &Config) -> Result<()> {
+    ensure!(cfg!(feature = "cluster") || config.cluster.redis_url.is_none(), NO_CLUSTER);
+    warn_if_alone(config);
+    if config.cluster.is_off() { Ok(()) } else { cluster_places(&config.cluster).map(drop) }
 }
 
 fn store(config: &Config, (parts, key): (Parts, SecretKey)) -> Result<(Store, SecretKey)> {

@@ -43,6 +43,10 @@ struct Options {
     #[arg(long)]
     print_config: bool,
 
+    /// Check the settings and exit, without opening the data or any port.
+    #[arg(long)]
+    check_config: bool,
+
     #[command(flatten)]
     relay: RelaySettings,
 
@@ -75,14 +79,18 @@ async fn run(options: Options) -> anyhow::Result<()> {
     if options.print_config {
         return Ok(io::stdout().write_all(config::template::<Options>().as_bytes())?);
     }
+    anyhow::ensure!(
+        options.redis_url.is_none() || options.data_dir.is_none(),
+        "--redis-url and --data-dir each say where inboxes are kept; give only one"
+    );
+    if options.check_config {
+        return Ok(io::stdout().write_all(b"The settings are valid.\n")?);
+    }
     keystead_edge::init_logs(&options.edge);
     let shutdown = keystead_edge::shutdown_on_signal()?;
     let listener = keystead_edge::bind(options.listen)?;
     let metrics_listener = options.metrics_listen.map(keystead_edge::bind).transpose()?;
     let redis = match &options.redis_url {
-        Some(_) if options.data_dir.is_some() => {
-            anyhow::bail!("--redis-url and --data-dir each say where inboxes are kept; give only one")
-        }
         Some(url) => Some(Redis::connect(url).await?),
         None => None,
     };

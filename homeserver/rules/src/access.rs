@@ -201,11 +201,13 @@ impl<'a> Access<'a> {
             let letter = if action == Action::Read { 'r' } else { 'w' };
             return Err(Error::MissingCapability { needed: format!("{path}:{letter}") });
         }
-        if action != Action::Read
-            && let Some(writable) = Account::load(tx, &address.owner)?.quota.writable_paths
-            && !writable.iter().any(|allowed| allowed.covers(path))
-        {
-            return Err(Error::OutsideWritablePaths);
+        if action != Action::Read {
+            let account = Account::load(tx, &address.owner)?;
+            account.require_not_moved()?;
+            if account.quota.writable_paths.is_some_and(|all| !all.iter().any(|allowed| allowed.covers(path)))
+            {
+                return Err(Error::OutsideWritablePaths);
+            }
         }
         Ok(Permit { address, actor: Some(grant.actor) })
     }

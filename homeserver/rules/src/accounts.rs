@@ -13,7 +13,7 @@ use crate::{
     events, grants,
     invites::{self, InviteCode},
     nonces,
-    records::{Account, EventRecord, FileRecord, Purge, Quota, Record},
+    records::{Account, EventRecord, FileRecord, Purge, Record},
     tx::Tx,
 };
 
@@ -33,9 +33,12 @@ pub fn open(
     if tx.get::<Purge>(user.as_bytes())?.is_some() {
         return Err(Error::Busy("this key's earlier account is still being deleted"));
     }
-    let quota = match policy {
-        SignupPolicy::Open => Quota::default(),
-        SignupPolicy::Invite => invites::spend(tx, invite.ok_or(Error::InviteRequired)?, user)?,
+    let (quota, note) = match policy {
+        SignupPolicy::Open => Default::default(),
+        SignupPolicy::Invite => {
+            let invite = invites::spend(tx, invite.ok_or(Error::InviteRequired)?, user)?;
+            (invite.quota, invite.note)
+        }
         _ => return Err(Error::SignupClosed),
     };
     // An earlier account's revocations are still on record, and count towards their bound.
@@ -44,6 +47,7 @@ pub fn open(
     let account = Account {
         created_at: tx.now,
         quota,
+        note,
         revocations,
         event_floor: tx.store.last_cursor(),
         ..Account::default()
@@ -71,17 +75,23 @@ pub fn describe(tx: &Tx<'_>, manager: &Manager) -> Result<AccountInfo> {
         account.used_bytes,
         account.quota_bytes(tx.limits),
     );
-    info.refuse_v0_tokens = account.refuse_v0_tokens;
+    (info.refuse_v0_tokens, info.moved_to) = (account.refuse_v0_tokens, account.moved_to);
     Ok(info)
 }
 
 pub fn update(tx: &mut Tx<'_>, manager: &Manager, update: &AccountUpdate) -> Result<AccountInfo> {
     let owner = manager.owner();
-    if let Some(refuse) = update.refuse_v0_tokens
-        && Account::change(tx, owner, |account| std::mem::replace(&mut account.refuse_v0_tokens, refuse))?
-            != refuse
-    {
-        if refuse {
+    let old = Account::load(tx, owner)?;
+    let refuse_v0_tokens = update.refuse_v0_tokens.unwrap_or(old.refuse_v0_tokens);
+    let moved_to = match (&update.moved_to, update.reopen) {
+        (None, false) => old.moved_to.clone(),
+        (Some(_), true) => return Err(Error::malformed("moved_to and reopen contradict each other")),
+        (moved_to, _) => manager.require_root("close or reopen the account").map(|()| moved_to.clone())?,
+    };
+    if (refuse_v0_tokens, &moved_to) != (old.refuse_v0_tokens, &old.moved_to) {
+        tx.put(owner.as_bytes(), &Account { refuse_v0_tokens, moved_to, ..old })?;
+        tx.store.touch(Topic::Authority(*owner));
+        if refuse_v0_tokens {
             grants::end_all(tx, owner, |grant| grant.kind == GrantKind::PubkyCookie)?;
         }
         activity::record(tx, owner, ActivityKind::SettingsChanged, |row| {

@@ -1,6 +1,6 @@
 //! Every way in which a request can be refused or fail.
 
-use keystead_protocol::{ParseError, VerifyError, text::excerpt};
+use keystead_protocol::{ParseError, ServerUrl, VerifyError, text::excerpt};
 use keystead_store::StoreError;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -40,6 +40,10 @@ pub enum Error {
     NotApproved(String),
     #[error("the user is not a member of any folder that was asked for")]
     NotMember,
+    #[error("the user may only read that folder; its owner can give them the writer role")]
+    OnlyReader,
+    #[error("the account has moved to {0}, and is closed here; sign in again")]
+    AccountMoved(Box<ServerUrl>),
     #[error("the operator has disabled this account")]
     AccountDisabled,
     #[error("this account refuses Pubky v0 tokens")]
@@ -52,6 +56,8 @@ pub enum Error {
     InviteInvalid,
     #[error("the invite has already been used up")]
     InviteUsed,
+    #[error("this is a read link: it opens the files by itself, and makes no members")]
+    InviteOnlyReads,
     #[error("no such {0}")]
     NotFound(&'static str),
     #[error("this key has no account on this homeserver")]

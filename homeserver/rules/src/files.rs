@@ -148,6 +148,7 @@ pub fn commit_file(
     address: &Address,
     conditions: &Conditions,
     new: &NewFile,
+    mtime: Option<Timestamp>,
 ) -> Result<()> {
     let (permit, old) = check_change(tx, credential, address, conditions)?;
     let mut edit = Edit::of(address.owner, Account::load_enabled(tx, &address.owner)?);
@@ -162,6 +163,7 @@ pub fn commit_file(
         modified_at: tx.now,
         body,
         sniffed: new.sniffed.clone(),
+        mtime,
     };
     edit.replace(tx, &permit, cursor, address, old.as_ref(), Some(&file))?;
     if let Some(token) = &conditions.lock {

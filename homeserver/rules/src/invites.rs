@@ -59,6 +59,7 @@ impl Invite {
             quota: Quota::default(),
             last_use: None,
             listed_code: None,
+            note: String::new(),
         }
     }
 
@@ -85,8 +86,8 @@ pub fn welcome(tx: &mut Tx<'_>, code: &InviteCode) -> Result<bool> {
     create(tx, code, &Invite::single(tx.now)).map(|()| true)
 }
 
-/// Uses the invite once, and returns the quota that it gives.
-pub(crate) fn spend(tx: &mut Tx<'_>, code: &InviteCode, user: &PublicKey) -> Result<Quota> {
+/// Uses the invite once, and returns it.
+pub(crate) fn spend(tx: &mut Tx<'_>, code: &InviteCode, user: &PublicKey) -> Result<Invite> {
     tx.store.lock(code.digest().as_bytes());
     let mut invite = tx.get::<Invite>(code.digest().as_bytes())?.ok_or(Error::InviteInvalid)?;
     if !invite.is_usable(tx.now) {
@@ -94,5 +95,5 @@ pub(crate) fn spend(tx: &mut Tx<'_>, code: &InviteCode, user: &PublicKey) -> Res
     }
     invite.uses_left -= 1;
     invite.last_use = Some((*user, tx.now));
-    create(tx, code, &invite).map(|()| invite.quota)
+    create(tx, code, &invite).map(|()| invite)
 }

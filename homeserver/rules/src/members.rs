@@ -24,7 +24,9 @@ const MANAGER_HEADROOM: u64 = 100;
 /// What `role` allows in `path`, which must be a private folder.
 pub(crate) fn capability(path: &StoragePath, role: Role) -> Result<Capability> {
     if !path.is_private() || !path.is_folder() {
-        return Err(Error::malformed("only a folder under /priv/ can be shared; its path ends in /"));
+        return Err(Error::malformed(
+            "expected a folder under /priv/, whose path ends in /; only a read link can name a file",
+        ));
     }
     let actions: &[Action] =
         if role == Role::Writer { &[Action::Read, Action::Write] } else { &[Action::Read] };

@@ -114,6 +114,10 @@ pub fn set_disabled(tx: &mut Tx<'_>, user: &PublicKey, disabled: bool) -> Result
     Account::change(tx, user, |account| account.disabled = disabled)
 }
 
+pub fn set_note(tx: &mut Tx<'_>, user: &PublicKey, note: String) -> Result<()> {
+    Account::change(tx, user, |account| account.note = note)
+}
+
 /// Returns the account as `edit` leaves it.
 pub fn change_quota(
     tx: &mut Tx<'_>,

@@ -6,8 +6,8 @@
 //! for an upgrade.
 
 use keystead_protocol::{
-    Capabilities, DeviceCertificate, Digest, GrantId, GrantKind, Mandate, PublicKey, Signed, StoragePath,
-    Timestamp,
+    Capabilities, DeviceCertificate, Digest, GrantId, GrantKind, Mandate, PublicKey, ServerUrl, Signed,
+    StoragePath, Timestamp,
     api::{ActivityKind, Role, ShareKind},
 };
 use keystead_store::{BlobId, StoreError, Table};
@@ -39,9 +39,9 @@ macro_rules! stored_in {
 // `Table::Bodies` holds bare bytes, by `Body::key`.
 stored_in! {
     Counter => Counters,
-    Account => Accounts + 1,
+    Account => Accounts + 3,
     Purge => Purges,
-    Invite => Invites,
+    Invite => Invites + 1,
     GrantRecord => Grants + 1,
     Revocation => Revocations,
     Session => Sessions,
@@ -49,7 +49,7 @@ stored_in! {
     Device => Devices,
     Member => Members,
     ActivityRecord => Activity,
-    FileRecord => Files + 1,
+    FileRecord => Files + 2,
     BlobRecord => Blobs,
     Copies => Copies,
     Lock => Locks + 1,
@@ -92,6 +92,10 @@ pub struct Account {
     pub next_activity: u64,
     /// `None` until the first operation that needs it has counted.
     pub tally: Option<Tally>,
+    /// Set by its owner, to close it to writes and to new apps.
+    pub moved_to: Option<ServerUrl>,
+    /// The operator's own words on whose account it is. Its owner never sees them.
+    pub note: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -141,6 +145,8 @@ pub struct Invite {
     pub last_use: Option<(PublicKey, Timestamp)>,
     /// The code itself, only for invites made through Pubky's admin API, which must list them.
     pub listed_code: Option<keystead_protocol::SecretText>,
+    /// Becomes the note of each account that it opens.
+    pub note: String,
 }
 
 /// By owner and id. Every kind of credential is stored as one of these.
@@ -265,6 +271,8 @@ pub struct FileRecord {
     pub modified_at: Timestamp,
     pub body: Body,
     pub sniffed: Sniffed,
+    /// The time that its author gave. Nothing is decided by it.
+    pub mtime: Option<Timestamp>,
 }
 
 /// What a file's first bytes show.

@@ -27,6 +27,10 @@ pub fn redeem(tx: &mut Tx<'_>, grant: &Grant, session: &NewSession) -> Result<Op
     if grant.kind == GrantKind::PubkyCookie && account.refuse_v0_tokens {
         return Err(Error::V0Refused);
     }
+    // The root key's own commands can still fetch files, revoke, reopen and delete.
+    if grant.device.is_some() || !(grant.is_authenticators_own || grant.manage) {
+        account.require_not_moved()?;
+    }
     nonces::spend(tx, &grant.nonce)?;
     if let Some(certificate) = &grant.device {
         devices::admit(tx, certificate)?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use keystead_protocol::{
-    Capabilities, Digest, GrantKind, PublicKey,
+    Action, Capabilities, Capability, Digest, GrantKind, PublicKey,
     api::{Page, Role, ShareInfo, ShareKind, ShareRequest},
 };
 use keystead_store::{Claim, Topic};
@@ -14,8 +14,8 @@ use crate::{
     grants::{self, NewSession},
     members,
     paging::{Paging, page},
-    records::{Channel, GrantRecord, MemberFolder, Share},
-    tx::Tx,
+    records::{Channel, FileRecord, GrantRecord, MemberFolder, Share},
+    tx::{Tx, key},
 };
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -41,12 +41,14 @@ pub fn create(
     if request.uses == Some(0) {
         return Err(Error::malformed("uses must be at least 1"));
     }
-    manager.require_holds(&members::capability(path, role)?.into())?;
-    let reads: Capabilities = if kind == ShareKind::Join {
-        Capabilities::default()
-    } else {
-        members::capability(path, Role::Reader)?.into()
-    };
+    let reading = || Capability::new(path.clone(), &[Action::Read]).map(Capabilities::from);
+    let is_one_file = kind == ShareKind::Read && path.is_private() && !path.is_folder();
+    manager.require_holds(&if is_one_file { reading()? } else { members::capability(path, role)?.into() })?;
+    // More likely than not, it is a folder without its slash.
+    if is_one_file && !tx.has::<FileRecord>(&key(manager.owner(), path.as_str()))? {
+        return Err(Error::malformed("there is no such file to share; a folder's path ends in /"));
+    }
+    let reads = if kind == ShareKind::Join { Capabilities::default() } else { reading()? };
     let expires_at = tx.now.plus(life.unwrap_or(DEFAULT_LIFE));
     let mut grant = GrantRecord::handed_on(
         manager,
@@ -84,6 +86,12 @@ fn find(tx: &Tx<'_>, secret: &Digest) -> Result<Option<(GrantRecord, Share)>> {
     }
 }
 
+/// What the holder of a link to `owner`'s files may know of it, unless it has ended or is used up.
+pub fn look_up(tx: &Tx<'_>, owner: &PublicKey, secret: &Digest) -> Result<Option<ShareInfo>> {
+    let found = find(tx, secret)?.filter(|(grant, _)| grant.owner == *owner && grant.is_live(tx.now));
+    Ok(found.map(|(grant, share)| describe(&grant, &share)))
+}
+
 /// If a request with this link must [`spend_read`], the claim for that. Refuses a link that is used up.
 pub fn counted_read(tx: &Tx<'_>, secret: &Digest) -> Result<Option<Claim>> {
     match find(tx, secret)? {
@@ -105,9 +113,11 @@ pub fn spend_read(tx: &mut Tx<'_>, secret: &Digest) -> Result<()> {
 
 /// Makes `member` a member. Repeating it, as after a lost reply, spends no second use.
 pub(crate) fn join(tx: &mut Tx<'_>, owner: &PublicKey, member: &PublicKey, secret: &Digest) -> Result<()> {
-    let found =
-        find(tx, secret)?.filter(|(grant, share)| grant.owner == *owner && share.kind != ShareKind::Read);
+    let found = find(tx, secret)?.filter(|(grant, _)| grant.owner == *owner);
     let (grant, share) = found.ok_or(Error::InviteInvalid)?;
+    if share.kind == ShareKind::Read {
+        return Err(Error::InviteOnlyReads);
+    }
     let folder = MemberFolder { path: share.path.clone(), role: share.role, device: grant.device };
     if members::holds(tx, owner, member, &folder)? {
         return Ok(());

@@ -19,6 +19,10 @@ impl Account {
         Some(Self::load(tx, user)?).filter(|account| !account.disabled).ok_or(Error::AccountDisabled)
     }
 
+    pub(crate) fn require_not_moved(&self) -> Result<()> {
+        self.moved_to.clone().map_or(Ok(()), |url| Err(Error::AccountMoved(Box::new(url))))
+    }
+
     pub(crate) fn change<T>(
         tx: &mut Tx<'_>,
         user: &PublicKey,

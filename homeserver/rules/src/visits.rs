@@ -1,6 +1,6 @@
 //! Members' sessions in the folders that are shared with them.
 
-use keystead_protocol::{Capabilities, Capability, Digest, Grant, PublicKey};
+use keystead_protocol::{Action, Capabilities, Capability, Digest, Grant, PublicKey};
 
 use crate::{
     error::{Error, Result},
@@ -52,10 +52,16 @@ pub fn open(
 fn within_roles(mut visit: GrantRecord, member: &Member) -> Result<GrantRecord> {
     let roles = member.folders.iter().map(|folder| members::capability(&folder.path, folder.role));
     let roles = Capabilities::new(roles.collect::<Result<Vec<Capability>>>()?)?;
-    visit.capabilities = visit.capabilities.intersection(&roles)?;
-    if visit.capabilities.is_empty() {
-        return Err(Error::NotMember);
+    let allowed = visit.capabilities.intersection(&roles)?;
+    if allowed.is_empty() {
+        let is_readable = |asked: &Capability| roles.allows(asked.scope(), Action::Read);
+        return Err(if visit.capabilities.iter().any(is_readable) {
+            Error::OnlyReader
+        } else {
+            Error::NotMember
+        });
     }
+    visit.capabilities = allowed;
     let ceilings = member.folders.iter().filter_map(|folder| Some(folder.device?.expires_at));
     visit.expires_at = ceilings.fold(visit.expires_at, Ord::min);
     Ok(visit)

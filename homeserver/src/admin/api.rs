@@ -7,12 +7,12 @@ use axum::{
     body::Body,
     http::StatusCode,
     response::Response,
-    routing::{get, post},
+    routing::{get, post, put},
 };
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use futures_util::StreamExt;
 use keystead_edge::Problem;
-use keystead_protocol::{PublicKey, SecretText, Timestamp, api::Page, text};
+use keystead_protocol::{PublicKey, SecretText, ServerUrl, Timestamp, api::Page, text};
 use keystead_rules::{
     Error, Paging, Result, Tx, accounts,
     check::Report,
@@ -38,12 +38,16 @@ use crate::{
 /// How much of a code's hash is its invite's id. In hex it is longer than a code, so the two differ.
 const ID_BYTES: usize = 8;
 
+/// An account's row is written with each of its files, so it must stay small.
+const MAX_NOTE_CHARS: usize = 200;
+
 pub(super) fn routes() -> Router<Arc<App>> {
     Router::new()
         .route("/v1/invites", get(list_invites).post(create_invite))
         .route("/v1/invites/revoke", post(revoke_invite))
         .route("/v1/users", get(list_users))
         .route("/v1/users/{user}", get(show_user).patch(set_quota).delete(delete_user))
+        .route("/v1/users/{user}/note", put(set_note))
         .route("/v1/users/{user}/revoke-all", post(revoke_all))
         .route("/v1/usage", get(usage))
         .route("/v1/check", post(run_check))
@@ -84,6 +88,8 @@ pub(crate) struct NewInvite {
     pub(crate) lifetime: Option<u64>,
     pub(crate) uses: std::num::NonZeroU32,
     pub(crate) quota: Limit,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub(crate) note: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -92,12 +98,17 @@ pub(crate) struct InviteInfo {
     /// Only when it has just been made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) code: Option<SecretText>,
+    /// With the code, if there is a browser authenticator: a link that signs up there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) link: Option<SecretText>,
     pub(crate) created_at: Timestamp,
     pub(crate) expires_at: Option<Timestamp>,
     pub(crate) uses_left: u32,
     pub(crate) usable: bool,
     pub(crate) quota: Limit,
     pub(crate) last_used_by: Option<PublicKey>,
+    #[serde(default)]
+    pub(crate) note: String,
 }
 
 impl InviteInfo {
@@ -105,12 +116,14 @@ impl InviteInfo {
         Self {
             id: HEXLOWER.encode(key.get(..ID_BYTES).unwrap_or(key)),
             code: None,
+            link: None,
             created_at: invite.created_at,
             expires_at: Some(invite.expires_at).filter(|at| *at < Timestamp::MAX),
             uses_left: invite.uses_left,
             usable: invite.is_usable(tx.now),
             quota: Limit::of(invite.quota.storage_bytes),
             last_used_by: invite.last_use.map(|(user, _)| user),
+            note: invite.note.clone(),
         }
     }
 }
@@ -128,6 +141,9 @@ pub(crate) struct UserInfo {
     pub(crate) quota: Limit,
     pub(crate) read_rate: Limit,
     pub(crate) write_rate: Limit,
+    pub(crate) moved_to: Option<ServerUrl>,
+    #[serde(default)]
+    pub(crate) note: String,
 }
 
 impl UserInfo {
@@ -143,6 +159,8 @@ impl UserInfo {
             quota: Limit::of(account.quota.storage_bytes),
             read_rate: Limit::of(account.quota.read_bytes_per_second),
             write_rate: Limit::of(account.quota.write_bytes_per_second),
+            moved_to: account.moved_to.clone(),
+            note: account.note.clone(),
         }
     }
 }
@@ -157,19 +175,29 @@ pub(crate) struct QuotaChange {
 }
 
 async fn create_invite(app: State, Json(new): Json<NewInvite>) -> Reply<Json<InviteInfo>> {
-    let code = InviteCode::generate();
+    let (code, note) = (InviteCode::generate(), checked_note(&new.note)?);
+    let link = app.signup_link(Some(code.text().expose())).map(SecretText::new);
     let made = app.store.write(Claim::SERVER, move |tx| {
         let invite = Invite {
             expires_at: new.lifetime.map_or(Timestamp::MAX, |secs| tx.now.plus(Duration::from_secs(secs))),
             uses_left: new.uses.get(),
             quota: Quota { storage_bytes: new.quota.stored(), ..Quota::default() },
+            note: note.clone(),
             ..Invite::single(tx.now)
         };
         invites::create(tx, &code, &invite)?;
         let info = InviteInfo::of(tx, code.digest().as_bytes(), &invite);
         Ok(InviteInfo { code: Some(code.text().clone()), ..info })
     });
-    Ok(Json(made.await?))
+    Ok(Json(InviteInfo { link, ..made.await? }))
+}
+
+fn checked_note(note: &str) -> Result<String> {
+    let note = text::trim(note);
+    if note.chars().count() > MAX_NOTE_CHARS || note.contains(char::is_control) {
+        return Err(Error::malformed(format!("a note is one line of at most {MAX_NOTE_CHARS} characters")));
+    }
+    Ok(note.to_owned())
 }
 
 /// One page of a whole table. `show` may leave rows out.
@@ -243,6 +271,15 @@ async fn set_quota(
         Ok(UserInfo::of(tx, user, &account))
     });
     Ok(Json(changed.await?))
+}
+
+async fn set_note(
+    app: State,
+    Segment(user): Segment<PublicKey>,
+    Json(note): Json<String>,
+) -> Reply<Json<()>> {
+    let note = checked_note(&note)?;
+    Ok(Json(app.store.write(Claim::on(user), move |tx| operator::set_note(tx, &user, note.clone())).await?))
 }
 
 async fn delete_user(app: State, Segment(user): Segment<PublicKey>) -> Reply<Json<()>> {

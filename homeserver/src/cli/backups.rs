@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{Seek, Write},
+    io::{self, IsTerminal, Seek, Write},
     path::Path,
 };
 
@@ -12,6 +12,7 @@ use futures_util::StreamExt;
 use keystead_rules::Store;
 use keystead_store::{DataFolder, files::sync_parent};
 use tokio::{runtime::Handle, task::block_in_place};
+use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::{
     connection::Connection,
@@ -23,6 +24,8 @@ use crate::{
     config::Config,
     wiring::{self, Intent},
 };
+
+const KEEP_SAFE: &str = "It holds the server's secret key and everyone's private files: keep it safe.";
 
 /// The file gets its name only once it is on disk and has been read back.
 pub(super) async fn take(server: &mut Connection, out: &Path) -> Result<String> {
@@ -43,11 +46,22 @@ pub(super) async fn take(server: &mut Connection, out: &Path) -> Result<String> 
         anyhow::Ok(summary)
     };
     let summary = write.await.with_context(|| format!("cannot write the backup {}", out.display()))?;
-    Ok(format!(
-        "Wrote {}\n{}It holds the server's secret key and everyone's private files: keep it safe.\n",
-        out.display(),
-        describe(&summary)
-    ))
+    Ok(format!("Wrote {}\n{}{KEEP_SAFE}\n", out.display(), describe(&summary)))
+}
+
+/// Writes a backup to standard output. It is verified as it passes, so success means that it is whole.
+pub(super) async fn stream(server: &mut Connection) -> Result<String> {
+    let mut out = io::stdout();
+    ensure!(!out.is_terminal(), "a backup is not for a terminal; pipe it, or name a file");
+    let chunks = server.send(Method::GET, "/v1/backup", Body::empty()).await?.into_data_stream();
+    let passing = chunks.map(|chunk| {
+        let chunk = chunk.map_err(|_| io::Error::other("lost the connection to the server"))?;
+        out.write_all(&chunk).and_then(|()| out.flush()).map(|()| chunk)
+    });
+    let passing = SyncIoBridge::new(StreamReader::new(passing));
+    let summary = block_in_place(|| Reader::open(passing)?.verify()).context("the backup is not whole")?;
+    eprintln!("{}{KEEP_SAFE}", describe(&summary));
+    Ok(String::new())
 }
 
 fn describe(Summary { key, taken_at, users, files }: &Summary) -> String {
@@ -57,7 +71,8 @@ fn describe(Summary { key, taken_at, users, files }: &Summary) -> String {
 /// Nothing is written before the whole backup has been verified, and a failure after that is undone.
 pub(super) async fn restore(config: &Config, input: &Path, verify_only: bool) -> Result<()> {
     let context = || format!("cannot restore {}", input.display());
-    let mut file = File::open(input).with_context(context)?;
+    let mut file = File::open(if input.as_os_str() == "-" { Path::new("/dev/stdin") } else { input })
+        .with_context(context)?;
     let (path, existed) = (&config.data_dir, config.data_dir.exists());
     let claim = || {
         let folder = DataFolder::claim(path)?;

@@ -5,14 +5,14 @@ use std::{num::NonZeroU32, path::PathBuf, time::Duration};
 use anyhow::{Context, Result, bail, ensure};
 use axum::{body::Body, http::Method};
 use clap::{Args, Subcommand};
-use keystead_edge::{parse_duration, parse_size};
+use keystead_edge::{parse_duration, parse_size, show_size as size};
 use keystead_protocol::{PublicKey, StoragePath, pubky::Address, text};
 use keystead_rules::check::Report;
 
 use super::{
     backups,
     connection::Connection,
-    listing::{self, print, size},
+    listing::{self, print},
 };
 use crate::{
     admin::api::{InviteInfo, Limit, NewInvite, QuotaChange, UserInfo},
@@ -28,7 +28,7 @@ pub(super) enum Command {
     Admin(Admin),
     /// Verify a backup and load it into a new or empty data folder.
     Restore {
-        /// The backup.
+        /// The backup, or - for standard input.
         #[arg(value_name = "IN")]
         file: PathBuf,
         /// Only verify the backup.
@@ -62,7 +62,7 @@ pub(super) enum Admin {
     Compact,
     /// Write a consistent snapshot of everything, the server's key included, to a new file.
     Backup {
-        /// The file to make.
+        /// The file to make, or - for standard output.
         #[arg(value_name = "OUT")]
         file: PathBuf,
     },
@@ -81,6 +81,9 @@ pub(super) enum Invite {
         /// The storage of each such account.
         #[arg(long, value_name = "SIZE|unlimited|default", default_value = "default", value_parser = parse_limit)]
         quota: Limit,
+        /// Whom it is for. Only you see it, here and beside the accounts that it opens.
+        #[arg(long, value_name = "TEXT")]
+        note: Option<String>,
         #[command(flatten)]
         output: Output,
     },
@@ -124,6 +127,13 @@ pub(super) enum User {
         write_rate: Option<Limit>,
         #[command(flatten)]
         output: Output,
+    },
+    /// Replace your note on an account.
+    Note {
+        #[command(flatten)]
+        named: Named,
+        /// The new note, or '' for none.
+        text: String,
     },
     /// End every grant, token and share link of an account. Its owner can sign in again.
     RevokeAll(Named),
@@ -207,6 +217,7 @@ impl Admin {
                 }
                 None => "Removed what had expired. This database reclaims space by itself.\n".to_owned(),
             }),
+            Self::Backup { file } if file.as_os_str() == "-" => backups::stream(server).await,
             Self::Backup { file } => backups::take(server, &file).await,
         }
     }
@@ -215,13 +226,20 @@ impl Admin {
 impl Invite {
     async fn run(self, server: &mut Connection) -> Result<String> {
         match self {
-            Self::Create { expires_in: Life(life), uses, quota, output } => {
-                let new = NewInvite { lifetime: life.map(|life| life.as_secs().max(1)), uses, quota };
+            Self::Create { expires_in: Life(life), uses, quota, note, output } => {
+                let new = NewInvite {
+                    lifetime: life.map(|life| life.as_secs().max(1)),
+                    uses,
+                    quota,
+                    note: note.unwrap_or_default(),
+                };
                 let invite: InviteInfo = server.call(Method::POST, "/v1/invites", Some(&new)).await?;
                 output.show(&invite, |invite| {
                     // The code is alone on standard output, for scripts.
                     let expiry = listing::expiry(invite);
-                    eprintln!("Invite {}: uses {uses}, expires {expiry}. Its code:", invite.id);
+                    let link = invite.link.as_ref().map(|link| format!("\nIts link: {}\n", link.expose()));
+                    let link = link.unwrap_or_else(|| " ".to_owned());
+                    eprintln!("Invite {}: uses {uses}, expires {expiry}.{link}Its code:", invite.id);
                     invite.code.iter().map(|code| format!("{}\n", code.expose())).collect()
                 })
             }
@@ -267,6 +285,10 @@ impl User {
                 let method = if change.is_some() { Method::PATCH } else { Method::GET };
                 let info = server.call(method, &format!("/v1/users/{user}"), change.as_ref()).await?;
                 output.show(&info, listing::limits)
+            }
+            Self::Note { named: Named { user }, text } => {
+                server.call::<()>(Method::PUT, &format!("/v1/users/{user}/note"), Some(&text)).await?;
+                Ok("Saved the note.\n".to_owned())
             }
             Self::RevokeAll(Named { user }) => {
                 let ended: u64 = server.ask(Method::POST, &format!("/v1/users/{user}/revoke-all")).await?;

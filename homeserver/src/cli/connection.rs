@@ -71,7 +71,15 @@ impl Connection {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             if let Some(folder) = DataFolder::try_lock(path)? {
+                let is_new = !DataFolder::exists(path)?;
                 folder.prepare(config.verify_limit)?;
+                if is_new {
+                    eprintln!(
+                        "WARNING: this invite is for a NEW server, which has never run. No other server takes \
+                         it.\nIf you meant one that exists, delete the new folder and name that server's \
+                         with --data-dir."
+                    );
+                }
                 let opened = wiring::embedded_store(&config, &folder)?;
                 return Self::local(config, opened, Some(folder));
             }
@@ -89,7 +97,8 @@ impl Connection {
 
     fn local(config: Config, (store, key): (Store, SecretKey), folder: Option<DataFolder>) -> Result<Self> {
         backup::refuse_unfinished(&store)?;
-        let app = Arc::new(App::new(config, store, key, None));
+        let url = config.url(config.listen)?;
+        let app = Arc::new(App::new(config, url, store, key, None));
         Ok(Self::Local(admin::router(&app), app, folder))
     }
 

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use keystead_edge::show_size as size;
 use keystead_protocol::text::printable;
 use keystead_rules::{check::Report, operator::Usage};
 
@@ -22,15 +23,6 @@ pub(super) fn json(value: &impl serde::Serialize) -> serde_json::Result<String> 
         _ => format!("\\u{unit:04x}"),
     };
     Ok(serde_json::to_string_pretty(value)?.encode_utf16().map(escape).collect::<String>() + "\n")
-}
-
-pub(super) fn size(bytes: u64) -> String {
-    let power = (bytes.max(1).ilog2() / 10).min(4);
-    let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
-    match 1_u64 << (10 * power) {
-        scale if bytes.is_multiple_of(scale) => format!("{} {unit}", bytes / scale),
-        scale => format!("{:.1} {unit}", bytes as f64 / scale as f64),
-    }
 }
 
 fn limit(limit: Limit, suffix: &str) -> String {
@@ -61,7 +53,7 @@ pub(super) fn expiry(invite: &InviteInfo) -> String {
 }
 
 pub(super) fn invites(invites: &[InviteInfo]) -> String {
-    let head = ["ID", "STATE", "USES LEFT", "EXPIRES", "QUOTA", "LAST USED BY"].map(String::from);
+    let head = ["ID", "STATE", "USES LEFT", "EXPIRES", "QUOTA", "LAST USED BY", "NOTE"].map(String::from);
     table([head].into_iter().chain(invites.iter().map(|invite| {
         let state = match invite {
             InviteInfo { usable: true, .. } => "usable",
@@ -75,6 +67,7 @@ pub(super) fn invites(invites: &[InviteInfo]) -> String {
             expiry(invite),
             limit(invite.quota, ""),
             invite.last_used_by.map(|user| user.to_string()).unwrap_or_default(),
+            printable(&invite.note),
         ]
     })))
 }
@@ -84,16 +77,22 @@ fn quota(user: &UserInfo) -> String {
 }
 
 pub(super) fn users(users: &[UserInfo]) -> String {
-    let head = ["USER", "STATE", "FILES", "USED", "QUOTA", "GRANTS", "SINCE"].map(String::from);
+    let head = ["USER", "STATE", "FILES", "USED", "QUOTA", "GRANTS", "SINCE", "NOTE"].map(String::from);
     table([head].into_iter().chain(users.iter().map(|user| {
         [
             user.user.to_string(),
-            if user.disabled { "disabled" } else { "enabled" }.to_owned(),
+            match user {
+                UserInfo { disabled: true, .. } => "disabled",
+                UserInfo { moved_to: Some(_), .. } => "moved",
+                _ => "enabled",
+            }
+            .to_owned(),
             user.files.to_string(),
             size(user.used_bytes),
             quota(user),
             user.grants.to_string(),
             user.created_at.to_string(),
+            printable(&user.note),
         ]
     })))
 }

@@ -17,6 +17,8 @@ pub(crate) type State = axum::extract::State<Arc<App>>;
 
 pub(crate) struct App {
     pub(crate) config: Config,
+    /// Where users reach it: its public URL, or else its address on this machine.
+    pub(crate) url: ServerUrl,
     pub(crate) store: Store,
     pub(crate) key: SecretKey,
     pub(crate) public_key: PublicKey,
@@ -34,7 +36,13 @@ pub(crate) struct App {
 }
 
 impl App {
-    pub(crate) fn new(config: Config, store: Store, key: SecretKey, redis: Option<&Redis>) -> Self {
+    pub(crate) fn new(
+        config: Config,
+        url: ServerUrl,
+        store: Store,
+        key: SecretKey,
+        redis: Option<&Redis>,
+    ) -> Self {
         Self {
             public_key: key.public_key(),
             ticket_key: TicketKey::new(&key),
@@ -46,9 +54,16 @@ impl App {
             sign_ups: broadcast::Sender::new(SIGN_UPS_KEPT),
             shutdown: CancellationToken::new(),
             config,
+            url,
             store,
             key,
         }
+    }
+
+    /// A link that signs up here in the browser authenticator, if there is one.
+    pub(crate) fn signup_link(&self, invite: Option<&str>) -> Option<String> {
+        let parameters = [Some(("signup", self.url.as_str())), invite.map(|code| ("invite", code))];
+        self.config.authenticator_link(parameters.into_iter().flatten())
     }
 
     /// Without a public URL the server is for this machine alone, under whatever loopback name.

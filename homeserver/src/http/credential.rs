@@ -18,7 +18,7 @@ use super::{
     problem::{Refusal, Reply},
 };
 
-fn digest(secret: &str) -> Digest {
+pub(crate) fn digest(secret: &str) -> Digest {
     Digest::of(text::trim(secret).as_bytes())
 }
 

@@ -26,6 +26,7 @@ use super::{
     meter::{Direction, Meter},
     problem::Reply,
     transfer,
+    upload::MTIME,
 };
 
 /// A stored page runs no script, has no origin, and can load nothing that would leak its URL.
@@ -134,6 +135,9 @@ fn describe(path: &StoragePath, file: &FileRecord, status: StatusCode, range: &R
     }
     if status == StatusCode::NOT_MODIFIED {
         return headers;
+    }
+    if let Some(mtime) = file.mtime {
+        headers.insert(MTIME, mtime.as_secs().into());
     }
     headers.insert(header::CONTENT_TYPE, header_value(media_type::of(path, &file.sniffed)));
     headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());

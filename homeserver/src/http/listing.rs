@@ -25,26 +25,34 @@ use super::{
     problem::Reply,
 };
 
+/// Turns one page of a folder's files and subfolders into a reply.
+pub(crate) type View<'a> = &'a (dyn Fn(Page<Entry>) -> Response + Sync);
+
 pub(super) async fn get(
     app: &App,
     credential: &Credential,
     folder: &Address,
     parts: &Parts,
     meter: &Meter,
+    view: Option<View<'_>>,
 ) -> Reply {
     let query = Query::of(&parts.uri);
     let as_json = conditions::text(&parts.headers, &header::ACCEPT).is_some_and(|accept| {
         accept.get(..16).is_some_and(|first| first.eq_ignore_ascii_case("application/json"))
     });
+    let shallow = view.is_some() || query.flag("shallow")?;
+    let view = view.or(as_json.then_some(&|page| Json(page).into_response()));
     let listing = Listing {
         after: query.text("cursor").map(|cursor| parse_cursor(&cursor, &folder.owner)).transpose()?,
-        limit: if as_json { query.limit()? } else { query.lenient_limit() },
+        limit: if view.is_some() { query.limit()? } else { query.lenient_limit() },
         reverse: query.flag("reverse")?,
-        shallow: query.flag("shallow")?,
+        shallow,
     };
-    let show = if as_json { json } else { lines };
-    let mut response =
-        app.store.read_list(&meter.caller, |tx| show(tx, credential, folder, &listing)).await?;
+    let show = |tx: &Tx<'_>| match view {
+        Some(view) => entries(tx, credential, folder, &listing).map(view),
+        None => lines(tx, credential, folder, &listing),
+    };
+    let mut response = app.store.read_list(&meter.caller, show).await?;
     // A listing has no entity tag and no date, so only `*` can match it.
     let asked = conditions::for_read(&parts.headers);
     if matches!(asked.if_match, Some(Tags::Listed(_))) {
@@ -68,19 +76,19 @@ pub(crate) fn parse_cursor(cursor: &str, owner: &PublicKey) -> Result<String> {
     }
 }
 
-fn json(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Response> {
+fn entries(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Page<Entry>> {
     let mut items: Vec<Entry> = Vec::new();
     let more = listing::list(tx, credential, folder, listing, |path, file| {
         let mut entry = Entry::new(path.parse()?);
         if let Some(file) = file.map(FileRecord::decode).transpose()? {
-            (entry.size, entry.etag, entry.modified_at) =
-                (Some(file.size), Some(file.hash.etag()), Some(file.modified_at));
+            (entry.size, entry.etag) = (Some(file.size), Some(file.hash.etag()));
+            (entry.modified_at, entry.mtime) = (Some(file.modified_at), file.mtime);
         }
         items.push(entry);
         Ok(())
     })?;
     let next = items.last().filter(|_| more).map(|last| format!("pubky://{}{}", folder.owner, last.path));
-    Ok(Json(Page::new(items, next)).into_response())
+    Ok(Page::new(items, next))
 }
 
 fn lines(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Response> {

@@ -62,7 +62,10 @@ pub(crate) fn problem(error: Error) -> Problem {
     match error {
         Error::Verify(VerifyError::ClockSkew { now, .. }) => problem.with("server_time", now),
         Error::MissingCapability { needed } => problem.with("needed", needed),
-        Error::InviteInvalid | Error::InviteUsed => problem.with("used", matches!(error, Error::InviteUsed)),
+        Error::InviteInvalid | Error::InviteUsed | Error::InviteOnlyReads => {
+            problem.with("used", matches!(error, Error::InviteUsed))
+        }
+        Error::AccountMoved(url) => problem.with("moved_to", url),
         Error::TooLarge { limit } => problem.with("limit", limit),
         Error::TooManyOpen(_) | Error::Busy(_) => problem.retry_after(1),
         _ => problem,
@@ -91,11 +94,15 @@ fn status_and_code(error: &Error) -> (StatusCode, &'static str) {
         Error::BeyondMaker(_) => (Status::FORBIDDEN, "beyond_maker"),
         Error::NotApproved(_) => (Status::FORBIDDEN, "not_approved"),
         Error::NotMember => (Status::FORBIDDEN, "not_member"),
+        Error::OnlyReader => (Status::FORBIDDEN, "only_reader"),
+        Error::AccountMoved(_) => (Status::FORBIDDEN, "account_moved"),
         Error::AccountDisabled => (Status::FORBIDDEN, "account_disabled"),
         Error::V0Refused => (Status::FORBIDDEN, "v0_refused"),
         Error::SignupClosed => (Status::FORBIDDEN, "signup_closed"),
         Error::InviteRequired => (Status::FORBIDDEN, "invite_required"),
-        Error::InviteInvalid | Error::InviteUsed => (Status::FORBIDDEN, "invite_invalid"),
+        Error::InviteInvalid | Error::InviteUsed | Error::InviteOnlyReads => {
+            (Status::FORBIDDEN, "invite_invalid")
+        }
         Error::NotFound(_) => (Status::NOT_FOUND, "not_found"),
         Error::UnknownAccount => (Status::NOT_FOUND, "unknown_account"),
         Error::AccountExists => (Status::CONFLICT, "account_exists"),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     body::Body,
     extract::Request,
-    http::{HeaderValue, Method, StatusCode, header, request::Parts},
+    http::{HeaderValue, Method, StatusCode, Uri, header, request::Parts},
     response::IntoResponse,
 };
 use keystead_edge::{CONDITIONS, refuse_unsupported_headers};
@@ -23,10 +23,11 @@ use super::{
     app::App,
     conditions, credential, download,
     extract::{Json, Query},
-    listing, locks,
+    listing::{self, View},
+    locks,
     meter::Meter,
     problem::{Reply, method_not_allowed},
-    upload::Upload,
+    upload::{self, Upload},
 };
 
 /// Reads `owner/path`. The owner is split off first, so that `..` cannot lead to another.
@@ -35,7 +36,18 @@ pub(crate) fn parse_address(text: &str) -> Result<Address> {
     Ok(Address { owner: owner.parse()?, path: StoragePath::from_url_path(path)? })
 }
 
-pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) -> Reply {
+/// The address in a URL below `/storage/`.
+pub(crate) fn address_in(uri: &Uri) -> Result<Address> {
+    parse_address(uri.path().strip_prefix("/storage/").unwrap_or_default())
+}
+
+/// A front end that has its own way to show a folder passes it as `view`.
+pub(crate) async fn serve(
+    app: &Arc<App>,
+    address: Address,
+    request: Request,
+    view: Option<View<'_>>,
+) -> Reply {
     let (parts, body) = request.into_parts();
     let is_read = matches!(parts.method, Method::GET | Method::HEAD);
     let mut credential =
@@ -48,7 +60,7 @@ pub(crate) async fn serve(app: &Arc<App>, address: Address, request: Request) ->
     }
     let meter = Meter::admit(app, &parts, &credential, Some(&address.owner)).await?;
     let response = match (is_read, address.path.is_folder()) {
-        (true, true) => listing::get(app, &credential, &address, &parts, &meter).await,
+        (true, true) => listing::get(app, &credential, &address, &parts, &meter, view).await,
         (true, false) => download::get(app, &credential, &address, &parts, &meter).await,
         // Boxed, or every read would allocate and copy room for its future.
         (false, _) => Box::pin(change(app, &credential, address, &parts, body, &meter)).await,
@@ -75,7 +87,9 @@ async fn change(
     match parts.method.as_str() {
         "PUT" => {
             let (writer, conditions) = (writer(&CONDITIONS)?, conditions::for_write(&parts.headers)?);
-            Upload { writer, address, conditions }.put(app, body, meter).await
+            Upload { writer, address, conditions, mtime: upload::mtime(&parts.headers)? }
+                .put(app, body, meter)
+                .await
         }
         "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("recursive")? => {
             let writer = writer(&["if-match"])?;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use axum::{
     body::{Body, HttpBody},
-    http::{StatusCode, header},
+    http::{HeaderMap, HeaderName, StatusCode, header},
     response::IntoResponse,
 };
 use bytes::Bytes;
 use futures_util::StreamExt;
 use keystead_edge::{body_problem, read_body};
-use keystead_protocol::Digest;
+use keystead_protocol::{Digest, Timestamp};
 use keystead_rules::{
     Error, Result,
     access::{Address, Writer},
@@ -22,6 +22,7 @@ use keystead_store::{BlobWriter, Blobs, Topic};
 
 use super::{
     app::App,
+    conditions,
     extract::header_value,
     media_type::{SNIFFED_BYTES, sniff},
     meter::{Direction, Meter},
@@ -37,6 +38,20 @@ pub(super) struct Upload {
     pub(super) writer: Writer,
     pub(super) address: Address,
     pub(super) conditions: Conditions,
+    pub(super) mtime: Option<Timestamp>,
+}
+
+/// Holds the time that a file's author gives it, in seconds since 1970. Sync tools know it from ownCloud.
+pub(super) const MTIME: HeaderName = HeaderName::from_static("x-oc-mtime");
+
+/// Reads that header. A fraction of a second is dropped.
+pub(super) fn mtime(headers: &HeaderMap) -> Result<Option<Timestamp>> {
+    let Some(value) = conditions::text(headers, &MTIME) else { return Ok(None) };
+    let is_number = |digits: &str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    let (whole, fraction) = value.split_once('.').unwrap_or((value, "0"));
+    let is_sound = is_number(whole) && is_number(fraction) && headers.get_all(MTIME).iter().count() == 1;
+    let time = whole.parse::<u64>().ok().filter(|_| is_sound).and_then(|seconds| seconds.try_into().ok());
+    time.map(Some).ok_or_else(|| Error::malformed("x-oc-mtime: expected one time, in seconds since 1970"))
 }
 
 /// An upload's part of its account's quota. Without it, many at once could fill the disk.
@@ -59,15 +74,16 @@ impl Upload {
             }
             false => Box::pin(self.receive(app, body, meter)).await.map(|(file, room)| (file, Some(room)))?,
         };
-        let (etag, Self { writer, address, conditions }) = (header_value(file.hash.etag()), self);
+        let (etag, Self { writer, address, conditions, mtime }) = (header_value(file.hash.etag()), self);
         // The blob and its room go with the operation, so that a client that hangs up now can free neither.
         app.store
             .write(writer.claim, move |tx| {
                 let _held = &reservation;
-                files::commit_file(tx, &writer.credential, &address, &conditions, &file)
+                files::commit_file(tx, &writer.credential, &address, &conditions, &file, mtime)
             })
             .await?;
-        Ok((StatusCode::CREATED, [(header::ETAG, etag)]).into_response())
+        let accepted = mtime.map(|_| [(MTIME, "accepted")]);
+        Ok((StatusCode::CREATED, [(header::ETAG, etag)], accepted, ()).into_response())
     }
 
     /// Takes in a body that is large, of unknown length or under a lock, and gives up as soon as it cannot succeed.

@@ -9,9 +9,9 @@ use keystead_rules::{
 
 use crate::http::{Reply, State, credential::Bearer, extract::Json, storage};
 
-pub(super) async fn by_path(app: State, request: Request) -> Reply {
-    let address = storage::parse_address(request.uri().path().strip_prefix("/storage/").unwrap_or_default())?;
-    storage::serve(&app, address, request).await
+/// For `/storage/{*address}`.
+pub(crate) async fn by_path(app: State, request: Request) -> Reply {
+    storage::serve(&app, storage::address_in(request.uri())?, request, None).await
 }
 
 pub(super) async fn transfer(

@@ -3,7 +3,7 @@
 mod account;
 mod events;
 mod files;
-mod home;
+mod info;
 mod jwt;
 mod managing;
 mod sessions;
@@ -13,24 +13,17 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    routing::{MethodRouter, any, delete, get, post},
+    routing::{delete, get, post},
 };
 use keystead_rules::folders::Transfer;
 
 use crate::http::App;
 
-pub(crate) fn home_page() -> MethodRouter<Arc<App>> {
-    get(home::page)
-}
-
-/// For `/storage/{*address}`.
-pub(crate) fn storage() -> MethodRouter<Arc<App>> {
-    any(files::by_path)
-}
+pub(crate) use self::files::by_path as storage;
 
 pub(crate) fn routes() -> Router<Arc<App>> {
     Router::new()
-        .route("/info", get(home::info))
+        .route("/info", get(info::info))
         .route("/.well-known/jwks.json", get(sharing::jwks))
         .route("/v1/signup", post(sessions::sign_up))
         .route("/v1/sessions", post(sessions::exchange))

@@ -29,7 +29,10 @@ use self::{
     source::{REQUEST_TIMEOUT, Source},
     users::Republisher,
 };
-use crate::{config::Discovery, http::App};
+use crate::{
+    config::{Discovery, PubkySettings},
+    http::App,
+};
 
 const TTL_SECS: u32 = 3600;
 
@@ -45,13 +48,9 @@ pub(super) struct Publisher {
 
 impl Publisher {
     /// `None` if discovery is off.
-    pub(super) fn new(app: &Arc<App>, url: &ServerUrl, tls: SocketAddr) -> Result<Option<Self>> {
+    pub(super) fn new(app: &Arc<App>, tls: SocketAddr) -> Result<Option<Self>> {
         let settings = &app.config.pubky;
-        if settings.discovery == Discovery::Off {
-            return Ok(None);
-        }
-        let direct = settings.pubky_public_address.unwrap_or(tls);
-        let records = own_records(url, direct, settings.discovery == Discovery::Public)?;
+        let Some(records) = records_for(settings, &app.url, tls)? else { return Ok(None) };
         let sources = Source::all(&settings.discovery).context("cannot start discovery")?;
         let sources = sources.into_iter().map(Arc::new).collect();
         Ok(Some(Self { app: app.clone(), sources, records, signed: Mutex::default() }))
@@ -151,6 +150,17 @@ fn own_records(url: &ServerUrl, mut direct: SocketAddr, is_public: bool) -> Resu
         records = records.https(apex(), endpoint, TTL_SECS);
     }
     Ok(records)
+}
+
+/// What to publish of a server at `url`, with Pubky TLS on `tls`, unless discovery is off.
+pub(super) fn records_for(
+    settings: &PubkySettings,
+    url: &ServerUrl,
+    tls: SocketAddr,
+) -> Result<Option<SignedPacketBuilder>> {
+    let (direct, is_public) =
+        (settings.pubky_public_address.unwrap_or(tls), settings.discovery == Discovery::Public);
+    (settings.discovery != Discovery::Off).then(|| own_records(url, direct, is_public)).transpose()
 }
 
 #[cfg(test)]

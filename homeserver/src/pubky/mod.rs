@@ -55,7 +55,7 @@ pub(crate) async fn fallback(app: State, request: Request) -> Reply {
     };
     let path = StoragePath::from_url_path(parts.uri.path())?;
     let mut response =
-        storage::serve(&app, Address { owner, path }, Request::from_parts(parts, body)).await?;
+        storage::serve(&app, Address { owner, path }, Request::from_parts(parts, body), None).await?;
     response.headers_mut().append(header::VARY, HeaderValue::from_static(host::HEADER));
     Ok(response)
 }

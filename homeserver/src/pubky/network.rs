@@ -2,14 +2,19 @@
 
 use std::{fmt, net::SocketAddr, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use axum::Router;
 use keystead_edge::Edge;
 use keystead_protocol::ServerUrl;
 use tempfile::TempDir;
 use tokio_util::task::TaskTracker;
 
-use super::{discovery::Publisher, pkarr_relay, testnet::Testnet, tls};
+use super::{
+    discovery::{self, Publisher},
+    pkarr_relay,
+    testnet::Testnet,
+    tls,
+};
 use crate::{
     config::{Config, Discovery},
     http::App,
@@ -37,25 +42,26 @@ impl Network {
         Ok(Self { testnet, ..Self::default() })
     }
 
+    /// Whether there would be something to publish.
+    pub(crate) fn check(config: &Config) -> Result<()> {
+        let Some(tls) = tls_address(config) else { return Ok(()) };
+        discovery::records_for(&config.pubky, &config.url(config.listen)?, tls).map(drop)
+    }
+
     /// `router` is the whole homeserver's, and `relay` the part of it that is the relay's.
     pub(crate) async fn start(
         &mut self,
         app: &Arc<App>,
-        url: &ServerUrl,
         edge: &Edge,
         [router, relay]: [Router; 2],
         tasks: &TaskTracker,
     ) -> Result<()> {
-        let (listen, settings) = (app.config.listen, &app.config.pubky);
-        let beside = SocketAddr::new(listen.ip(), if listen.port() == 0 { 0 } else { TLS_PORT });
-        let Some(address) =
-            settings.pubky_listen.or((settings.discovery != Discovery::Off).then_some(beside))
-        else {
-            return Ok(());
-        };
-        let (listener, acceptor) = (keystead_edge::bind(address)?, tls::acceptor(&app.key)?);
+        let Some(address) = tls_address(&app.config) else { return Ok(()) };
+        let listener =
+            keystead_edge::bind(address).context("cannot serve Pubky TLS, which --pubky-listen moves")?;
+        let acceptor = tls::acceptor(&app.key)?;
         let address = *self.tls.insert(listener.local_addr()?);
-        let publisher = Publisher::new(app, url, address)?;
+        let publisher = Publisher::new(app, address)?;
 
         let (serving, shutdown) = (edge.clone(), app.shutdown.clone());
         tasks.spawn(async move {
@@ -75,6 +81,21 @@ impl Network {
         }
         Ok(())
     }
+}
+
+fn tls_address(config: &Config) -> Option<SocketAddr> {
+    let (listen, settings) = (config.listen, &config.pubky);
+    if settings.pubky_listen.is_some() || settings.discovery == Discovery::Off {
+        return settings.pubky_listen;
+    }
+    if listen.port() == 0 {
+        return Some(listen);
+    }
+    tracing::warn!(
+        "Pubky TLS takes port {TLS_PORT}, which is also keystead-gate's default; to run both on this machine, \
+         set --pubky-listen here or --listen there"
+    );
+    Some(SocketAddr::new(listen.ip(), TLS_PORT))
 }
 
 /// The lines that it adds to the server's greeting.

@@ -83,7 +83,12 @@ impl DataFolder {
             None if self.path.join(DATABASE_FILE).exists() => {
                 self.verify(verify_limit).and_then(|()| self.finish())
             }
-            None => self.set_up().and_then(|()| self.finish()),
+            None => {
+                self.set_up().and_then(|()| self.finish())?;
+                let path = std::path::absolute(&self.path)?;
+                tracing::warn!(?path, "made a NEW data folder, for a server with no accounts");
+                Ok(())
+            }
         };
         prepare().with_context(|| format!("cannot use the data folder {}", self.path.display()))
     }
@@ -111,7 +116,13 @@ impl DataFolder {
         let path = self.path.join(DATABASE_FILE);
         let file = File::open(&path).with_context(|| format!("cannot read {DATABASE_FILE}"))?;
         embedded::verify(&path, file.metadata()?.len() <= verify_limit)
-            .map_err(|fault| anyhow!("{DATABASE_FILE} is damaged or cut off ({fault}); restore a backup"))
+            .map_err(|fault| match embedded::is_of_another_version(&fault) {
+                true => anyhow!(
+                    "{DATABASE_FILE} is in the file format of another version of redb ({fault}); take a backup \
+                     with the Keystead that wrote it, and restore that with this one"
+                ),
+                false => anyhow!("{DATABASE_FILE} is damaged or cut off ({fault}); restore a backup"),
+            })
     }
 
     fn set_up(&self) -> Result<()> {
@@ -135,6 +146,9 @@ impl DataFolder {
         }
         let (database, blobs) = (self.path.join(DATABASE_FILE), self.path.join(BLOB_FOLDER));
         create_private_folder(&blobs).with_context(|| format!("cannot open {}", blobs.display()))?;
+        if embedded::was_left_open(&database) {
+            tracing::warn!("the last run did not stop cleanly; every write that it acknowledged is kept");
+        }
         let tables = Embedded::open(database.clone(), cache_bytes)
             .with_context(|| format!("cannot open {}", database.display()))?;
         Ok((Parts { tables: Box::new(tables), blobs: Blobs::private(Folder(blobs)) }, key))

@@ -11,9 +11,12 @@ mod folders;
 mod guests;
 mod limits;
 mod model;
+mod moved;
 mod openapi;
+mod pages;
 mod process;
 mod sessions;
 mod sharing;
+mod times;
 
 use keystead_test_support::{guest, harness, wire};

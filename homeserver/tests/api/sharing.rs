@@ -344,3 +344,43 @@ async fn a_service_token_is_issued_only_under_the_homeservers_own_url() {
     ask(user.approve_with("", forged).sign_in().await).refused(403, "wrong_audience").await;
     ask(user.app_for(service).await).expect(200).await;
 }
+
+#[tokio::test]
+async fn a_read_link_can_name_one_file_and_opens_nothing_else() {
+    let team = Team::new().await;
+    let share =
+        |path: &str, kind: &str| team.manager.post("/v1/shares", json!({ "path": path, "kind": kind }));
+    for (path, kind) in [
+        ("/priv/team/plan", "join"),
+        ("/priv/team/plan", "both"),
+        ("/pub/plan", "read"),
+        ("/priv/team", "read"),
+    ] {
+        share(path, kind).refused(400, "malformed").await;
+    }
+    let reply: Value = share("/priv/team/plan", "read").read().await;
+    let secret = reply["secret"].as_str().unwrap();
+    assert_eq!(team.read_with(secret).expect(200).await.text(), "plan");
+    for other in ["/priv/team/", "/priv/team/plan2", "/priv/team/plan/"] {
+        let call = team.server.get(&team.owner.at(other)).query("share", secret);
+        call.refused(403, "missing_capability").await;
+    }
+    let narrow = team.owner.device("/priv/other/:rw", true).manager().await;
+    let beyond = json!({ "path": "/priv/team/plan", "kind": "read" });
+    narrow.post("/v1/shares", beyond).refused(403, "beyond_maker").await;
+}
+
+#[tokio::test]
+async fn a_reader_who_would_write_and_a_read_link_used_to_join_are_told_so() {
+    let team = Team::new().await;
+    let (invite, _) = team.share(json!({ "kind": "join" })).await;
+    let (reading, _) = team.share(json!({ "kind": "read" })).await;
+    let reader = team.server.user().await;
+    let app = reader.visitor(&team.owner, "/priv/team/:r").await;
+    let refusal = app.knock(&team.owner, Some(&reading)).await.refused(403, "invite_invalid").await;
+    assert!(refusal["detail"].as_str().unwrap().contains("read link"), "{refusal}");
+    app.visit(&team.owner, Some(&invite)).await;
+    for (asked, code) in [("/priv/team/a:w", "only_reader"), ("/priv/other/a:w", "not_member")] {
+        reader.visitor(&team.owner, asked).await.knock(&team.owner, None).await.refused(403, code).await;
+    }
+}

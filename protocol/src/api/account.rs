@@ -58,7 +58,10 @@ bodies! {
         /// Who may sign up.
         signup: Option<SignupPolicy>,
         /// Its version.
-        version: Option<String>
+        version: Option<String>,
+        /// The browser authenticator that its operator suggests.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        authenticator: Option<crate::ServerUrl>
     }
 
     /// `POST /v1/signup`.
@@ -144,14 +147,21 @@ bodies! {
         /// The most that it may use.
         quota_bytes: u64;
         /// Whether Pubky v0 tokens are refused.
-        refuse_v0_tokens: bool
+        refuse_v0_tokens: bool,
+        /// If it is closed to writes: the homeserver that its owner has moved to.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        moved_to: Option<crate::ServerUrl>
     }
 
     /// `PATCH /v1/account`. Absent members stay as they are.
     AccountUpdate {
         ;
         /// Whether to refuse Pubky v0 tokens, and end the sessions that they made.
-        refuse_v0_tokens: Option<bool>
+        refuse_v0_tokens: Option<bool>,
+        /// Closes the account to writes and to new apps, which are told that it has moved to this homeserver.
+        moved_to: Option<crate::ServerUrl>,
+        /// Undoes `moved_to`.
+        reopen: bool
     }
 
     /// A row of `GET /v1/activity`.

@@ -66,7 +66,7 @@ bodies! {
 
     /// `POST /v1/shares`.
     ShareRequest {
-        /// A folder below `/priv/`.
+        /// A folder below `/priv/` or, for a link that only reads, one file there.
         path: StoragePath,
         /// What the invite does.
         kind: ShareKind;
@@ -82,7 +82,7 @@ bodies! {
     ShareInfo {
         /// Its grant's id.
         id: GrantId,
-        /// The folder.
+        /// The folder or file.
         path: StoragePath,
         /// What it does.
         kind: ShareKind,

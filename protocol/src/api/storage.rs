@@ -25,8 +25,11 @@ bodies! {
         size: Option<u64>,
         /// Its entity tag, quotes included.
         etag: Option<String>,
-        /// When it was last written.
-        modified_at: Option<Timestamp>
+        /// When it was last written, by the homeserver's clock.
+        modified_at: Option<Timestamp>,
+        /// When it was last changed according to its author, who need not say. Copies and moves keep it.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        mtime: Option<Timestamp>
     }
 
     /// `POST /v1/copy` and `POST /v1/move`: a file to a file, or a folder to a folder.

@@ -7,7 +7,10 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
-use redb::{CompactionMode, Database, ReadableDatabase, ReadableTable, TableHandle, WriteTransaction};
+use redb::{
+    CompactionMode, Database, DatabaseError, ReadOnlyDatabase, ReadableDatabase, ReadableTable, StorageError,
+    TableHandle, WriteTransaction,
+};
 
 use super::{
     overlay::Overlay,
@@ -40,6 +43,21 @@ pub(crate) fn verify(path: &Path, thorough: bool) -> Result<()> {
         Ok(())
     };
     catch_unwind(AssertUnwindSafe(trial)).unwrap_or_else(|_| Err(anyhow!("its pages make no sense")))
+}
+
+/// Whether [`verify`] failed for the file format's number alone.
+pub(crate) fn is_of_another_version(fault: &anyhow::Error) -> bool {
+    match fault.downcast_ref() {
+        Some(DatabaseError::UpgradeRequired(_)) => true,
+        // redb has no variant for a number that is too high.
+        Some(DatabaseError::Storage(StorageError::Corrupted(why))) => why.contains("file format version"),
+        _ => false,
+    }
+}
+
+/// Whether the last process to open the verified file at `path` ended without closing it.
+pub(crate) fn was_left_open(path: &Path) -> bool {
+    matches!(ReadOnlyDatabase::open(path), Err(DatabaseError::RepairAborted))
 }
 
 /// Opens the database at `path`. It commits nothing, so it works on a full disk.

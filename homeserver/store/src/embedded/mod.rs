@@ -22,7 +22,7 @@ use std::{
 use keystead_protocol::random;
 use parking_lot::Mutex;
 
-pub(crate) use self::file::{create, verify};
+pub(crate) use self::file::{create, is_of_another_version, verify, was_left_open};
 use self::{
     cursors::Drawn,
     database::{Commit, Database},
