@@ -21,9 +21,13 @@ pub use self::{
 pub(crate) const LOOPBACK_ONLY: &str =
     "the admin listener takes only a loopback address, such as 127.0.0.1:6288";
 
+const FILE_RATE: &str = "600000/1m";
+
 /// How a homeserver runs.
 #[derive(Clone, Debug, clap::Args)]
 #[command(about = None, long_about = None)]
+// Uploading or syncing a folder takes a request for each file. All other requests also meet --api-rate.
+#[command(mut_arg("address_rate", |rate| rate.default_value(FILE_RATE)))]
 #[non_exhaustive]
 pub struct Config {
     /// Folder for the database, the files and the server's key. It is made if missing.
@@ -154,8 +158,12 @@ pub struct Limits {
     pub max_uploads_per_user: usize,
 
     /// Requests with one user's sessions. The whole amount may come in a burst.
-    #[arg(long, env = "KEYSTEAD_USER_RATE", value_name = "RATE", default_value = "12000/1m")]
+    #[arg(long, env = "KEYSTEAD_USER_RATE", value_name = "RATE", default_value = FILE_RATE)]
     pub user_rate: Rate,
+
+    /// Requests from one address that are not for a single file: sign-ins, listings, inboxes and all else.
+    #[arg(long, env = "KEYSTEAD_API_RATE", value_name = "RATE", default_value = "20000/1m")]
+    pub api_rate: Rate,
 
     /// Sign-up attempts from one address.
     #[arg(long, env = "KEYSTEAD_SIGNUP_RATE", value_name = "RATE", default_value = "100/1h")]

@@ -10,18 +10,21 @@ use axum::{
 };
 
 use crate::{
-    http::{App, Reply, State, problem::method_not_allowed},
+    http::{App, Reply, State, problem::method_not_allowed, throttle::at_api_rate},
     native, pages, pubky,
 };
 
-pub(crate) fn public(app: &Arc<App>) -> Router {
+pub(crate) fn public(app: &Arc<App>, relay: Router) -> Router {
+    let api_rate = from_fn_with_state(app.clone(), at_api_rate);
     (native::routes().merge(pubky::routes()))
         .route_layer(from_fn(keystead_edge::plain_changes))
+        .route_layer(api_rate.clone())
         .route("/", get(pages::home).layer(from_fn_with_state(app.clone(), pubky::or_site)))
         .route("/storage/{*address}", any(storage))
         .method_not_allowed_fallback(async || method_not_allowed())
         .fallback(pubky::fallback)
         .with_state(app.clone())
+        .merge(relay.route_layer(api_rate))
 }
 
 async fn storage(app: State, request: Request) -> Reply {

@@ -78,7 +78,7 @@ impl Homeserver {
         let app = Arc::new(app);
         let (config, shutdown) = (&app.config, &app.shutdown);
         let edge = Edge::sharing(config.edge.clone(), config.clock.clone(), redis.as_ref());
-        let router = router::public(&app).merge(relay.router());
+        let router = router::public(&app, relay.router());
         let router = authenticator.into_iter().fold(router, |router, site| site.in_front_of(router));
 
         let tasks = TaskTracker::new();

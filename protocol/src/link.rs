@@ -114,7 +114,7 @@ impl Request {
 impl FromStr for Request {
     type Err = ParseError;
 
-    /// Reads a link as people paste it: quotes around it and line breaks within it are dropped.
+    /// Reads a link as people paste it: quotes around it and line breaks within it are dropped, and `&amp;` is `&`.
     fn from_str(pasted: &str) -> Result<Self, ParseError> {
         let link = clean(pasted)?;
         let (target, query) = link.split_once('?').unwrap_or((&link, ""));
@@ -158,6 +158,8 @@ fn parse_expiry(text: &str) -> Result<Timestamp, ParseError> {
 
 pub(crate) fn clean(pasted: &str) -> Result<String, ParseError> {
     let link = text::trim(pasted).trim_matches(['"', '\'', '<', '>']).replace(char::is_whitespace, "");
+    // As in the source of a page or a mail. No parameter's name has a `;`.
+    let link = link.replace("&amp;", "&");
     if link.len() > MAX_LINK_BYTES {
         return Err(invalid("it is longer than 4096 bytes"));
     }

@@ -85,14 +85,24 @@ impl Manifest {
     /// Reads a manifest. Unknown members and a byte-order mark are ignored.
     pub fn from_json(json: &[u8]) -> Result<Self, ParseError> {
         let json = std::str::from_utf8(json).map_err(|_| ParseError::new("manifest", "it is not UTF-8"))?;
-        let json = text::trim(json);
-        if !json.starts_with('{') {
+        // The blank lines before it stay, so that a fault's line number is that in the file.
+        let content = text::trim(json);
+        let json = "\n".repeat(json[..json.find(content).unwrap_or(0)].matches('\n').count()) + content;
+        let explain = |fault: serde_json::Error| {
+            let line = json.lines().nth(fault.line().saturating_sub(1)).unwrap_or_default();
+            let reason = match line.as_bytes().get(fault.column().saturating_sub(1)) {
+                Some(b'/' | b'#') if fault.is_syntax() => {
+                    format!("line {} has a comment, which JSON does not allow", fault.line())
+                }
+                _ => text::printable(&fault.to_string().chars().take(300).collect::<String>()),
+            };
+            ParseError::new("manifest", reason)
+        };
+        serde_json::from_str::<serde::de::IgnoredAny>(&json).map_err(explain)?;
+        if !content.starts_with('{') {
             return Err(ParseError::new("manifest", "it is not a JSON object"));
         }
-        serde_json::from_str(json).map_err(|fault| {
-            let reason: String = fault.to_string().chars().take(300).collect();
-            ParseError::new("manifest", text::printable(&reason))
-        })
+        serde_json::from_str(&json).map_err(explain)
     }
 
     /// Checks `request` against the manifest that `request.app` serves.

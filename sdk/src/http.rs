@@ -22,6 +22,7 @@ use crate::{
     error::{causes, root_cause},
     guard::Reach,
     pools::Reuse,
+    retry::Patience,
 };
 
 /// How long an ordinary call may take, body included.
@@ -81,8 +82,21 @@ impl Server {
         if let Some((info, _)) = self.info.get() {
             return Ok(info);
         }
-        let (date, info) = match self.call(Method::GET, "/info").send().await {
-            Ok(reply) => (reply.date("date"), reply.json().await?),
+        // A relay would take `info` for the name of an inbox, and wait for a message.
+        if let Some(base) = ["/inbox", "/link"].iter().find_map(|relay| self.url.as_str().strip_suffix(relay))
+            && self.url.as_url().path() != "/"
+        {
+            let url = &self.url;
+            return Err(Error::invalid_input(format!(
+                "{url} is a relay's URL; its homeserver would be {base}"
+            )));
+        }
+        let fetch = || async {
+            let reply = self.call(Method::GET, "/info").send().await?;
+            Ok((reply.date("date"), reply.json().await?))
+        };
+        let (date, info) = match Patience::BRIEF.run(fetch).await {
+            Ok(told) => told,
             Err(error) if matches!(error.status(), Some(400 | 404)) => (None, ServerInfo::new(Vec::new())),
             Err(error) => return Err(error),
         };

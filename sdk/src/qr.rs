@@ -15,7 +15,11 @@ const QUIET_ZONE: usize = 4;
 const COLOURS_ON: &str = "\x1b[38;5;231;48;5;16m";
 const COLOURS_OFF: &str = "\x1b[0m";
 
-/// A QR code. Displaying it gives the text for [`Terminal::detect`].
+/// The lines that a link and some words take below the code. They must not push its top off the screen.
+const LINES_BELOW: usize = 10;
+
+/// A QR code. Displaying it gives the text for [`Terminal::detect`], [fitted](Self::to_text_within) to the
+/// window if standard output is a terminal.
 #[derive(Clone)]
 pub struct Qr(QrCode);
 
@@ -57,11 +61,7 @@ impl Qr {
 
     /// The code as lines of half-block characters, with no line end after the last.
     pub fn to_text(&self, terminal: Terminal) -> String {
-        let modules = self.0.width();
-        let border = match COLUMNS.saturating_sub(modules) / 2 {
-            0 => QUIET_ZONE,
-            room => room.min(QUIET_ZONE),
-        };
+        let (modules, border) = (self.0.width(), self.border());
         let is_dark = |x: usize, y: usize| {
             let inside = border..border + modules;
             inside.contains(&x) && inside.contains(&y) && self.0[(x - border, y - border)] == Color::Dark
@@ -81,6 +81,27 @@ impl Qr {
         lines.collect::<Vec<String>>().join("\n")
     }
 
+    /// Like [`Self::to_text`], for a window of this size. If the code would not be seen whole there, with a
+    /// link below it, a sentence says so in its place.
+    pub fn to_text_within(&self, terminal: Terminal, columns: usize, rows: usize) -> String {
+        let side = self.0.width() + 2 * self.border();
+        let lines = side.div_ceil(2) + LINES_BELOW;
+        if side <= columns && lines <= rows {
+            return self.to_text(terminal);
+        }
+        format!(
+            "This window is too small for the QR code: it is {columns}x{rows}, and needs {side}x{lines}.\n\
+             Use the link, or enlarge the window and start again."
+        )
+    }
+
+    fn border(&self) -> usize {
+        match COLUMNS.saturating_sub(self.0.width()) / 2 {
+            0 => QUIET_ZONE,
+            room => room.min(QUIET_ZONE),
+        }
+    }
+
     /// The code as an `<svg>` element, black on white, that works as a file or inside a page.
     pub fn to_svg(&self) -> String {
         let document = self.0.render::<svg::Color<'_>>().module_dimensions(4, 4).build();
@@ -90,7 +111,10 @@ impl Qr {
 
 impl fmt::Display for Qr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.to_text(Terminal::detect()))
+        f.write_str(&match terminal_size::terminal_size_of(std::io::stdout()) {
+            Some((columns, rows)) => self.to_text_within(Terminal::detect(), columns.0.into(), rows.0.into()),
+            None => self.to_text(Terminal::detect()),
+        })
     }
 }
 

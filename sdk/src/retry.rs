@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use keystead_protocol::random;
+use tokio::time::Instant;
 
 use crate::{Error, Result};
 
@@ -38,19 +39,74 @@ impl Backoff {
     }
 }
 
-/// Runs `attempt` until it succeeds, fails for good, or has been run `tries` times.
-pub(crate) async fn retry<T, F: Future<Output = Result<T>>>(
-    tries: u32,
-    mut attempt: impl FnMut() -> F,
-) -> Result<T> {
-    let mut backoff = Backoff::default();
-    for _ in 1..tries {
-        match attempt().await {
-            Ok(value) => return Ok(value),
-            Err(error) => backoff.after(error).await?,
+/// How much more trouble one call will sit out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Patience {
+    failures: u32,
+    /// These count apart: the server is well, and has done nothing with the request.
+    rate_limits: u32,
+    /// No try begins later than this after the first.
+    within: Duration,
+}
+
+impl Patience {
+    /// For a call that someone is waiting on. The pauses add up to about a second.
+    pub(crate) const BRIEF: Self = Self { failures: 3, rate_limits: 3, within: Duration::from_secs(10) };
+
+    /// For one file of many. The pauses add up to some twelve seconds, in which a server can restart.
+    pub(crate) const LONG: Self = Self { failures: 7, rate_limits: 100, within: Duration::MAX };
+
+    /// For a call that must not take effect twice.
+    pub(crate) fn only_with_rate_limits(self) -> Self {
+        Self { failures: 0, ..self }
+    }
+
+    pub(crate) fn begin(self) -> Tries {
+        Tries { left: self, backoff: Backoff::default(), began: Instant::now() }
+    }
+
+    /// Runs `attempt` until it succeeds, fails for good, or has used this patience up.
+    pub(crate) async fn run<T, F: Future<Output = Result<T>>>(
+        self,
+        mut attempt: impl FnMut() -> F,
+    ) -> Result<T> {
+        let mut tries = self.begin();
+        loop {
+            match attempt().await {
+                Ok(value) => return Ok(value),
+                Err(error) => tries.after(error).await?,
+            }
         }
     }
-    attempt().await
+}
+
+pub(crate) struct Tries {
+    left: Patience,
+    backoff: Backoff,
+    began: Instant,
+}
+
+impl Tries {
+    /// Waits if `error` is worth another try, and otherwise returns it.
+    pub(crate) async fn after(&mut self, error: Error) -> Result<()> {
+        let Patience { failures, rate_limits, within } = &mut self.left;
+        let left = if error.status() == Some(429) { rate_limits } else { failures };
+        if *left == 0
+            || self.began.elapsed().saturating_add(error.retry_after().unwrap_or_default()) > *within
+        {
+            return Err(error);
+        }
+        *left -= 1;
+        self.backoff.after(error).await
+    }
+}
+
+/// Runs `attempt` up to `tries` times, however long that takes.
+pub(crate) async fn retry<T, F: Future<Output = Result<T>>>(
+    tries: u32,
+    attempt: impl FnMut() -> F,
+) -> Result<T> {
+    Patience { failures: tries - 1, rate_limits: tries - 1, within: Duration::MAX }.run(attempt).await
 }
 
 #[cfg(test)]

@@ -46,7 +46,7 @@ pub use self::{
     terms::Terms,
 };
 use self::{error::Result, manifest_cache::ManifestCache};
-use crate::{Client, Session, guard::Reach, http::Server};
+use crate::{Client, Session, guard::Reach, http::Server, retry::Patience};
 
 /// The app id of the grants that an authenticator makes for itself.
 const OWN_APP: &str = "keystead.cli";
@@ -142,7 +142,7 @@ impl Authenticator {
         }
         // A link's hash is never that of no bytes, so no app can pass for the authenticator itself.
         let token = self.token(terms, &OWN_APP.parse()?, key.public_key(), Digest::of(&[]))?;
-        Ok(Session::exchange(&server, &token, &key, None).await?)
+        Ok(Patience::BRIEF.run(|| Session::exchange(&server, &token, &key, None)).await?)
     }
 
     async fn sign_in_at_pubky(&self, server: &Server, terms: &Terms, key: &SecretKey) -> Result<Session> {

@@ -28,14 +28,20 @@ use crate::{
     Client, Error, ErrorKind, Result, Session,
     guard::Reach,
     http::{CALL_TIMEOUT, Call, Method, Reply, Server, silence},
+    retry::Patience,
 };
 
 /// One user's files. Paths are plain text such as `/pub/notes/50% done?.txt`; a folder's ends in `/`.
+///
+/// A call that meets passing trouble is tried up to three more times within ten seconds, and a download that
+/// breaks off goes on where it stopped. A change that would not bear repeating (a conditional one, a copy, a
+/// move, deleting a folder) is tried again only after a rate limit, which shows that nothing was done.
 #[derive(Clone, Debug)]
 pub struct Storage {
     server: Server,
     owner: PublicKey,
     access: Access,
+    patience: Patience,
 }
 
 #[derive(Clone, Debug)]
@@ -49,7 +55,7 @@ impl Client {
     /// The public files of `user` on the homeserver at `url`. No session is needed.
     pub fn public_storage(&self, url: impl fmt::Display, user: PublicKey) -> Result<Storage> {
         let server = self.server(&url.to_string().parse()?, Reach::Chosen);
-        Ok(Storage { server, owner: user, access: Access::Anyone })
+        Ok(Storage::new(server, user, Access::Anyone))
     }
 
     /// Finds `pubky://USER/pub/a.txt`: gives the user's public files, and the path within them.
@@ -62,11 +68,22 @@ impl Client {
 impl Session {
     /// The account's files.
     pub fn storage(&self) -> Storage {
-        Storage { server: self.server().clone(), owner: self.owner(), access: Access::Session(self.clone()) }
+        Storage::new(self.server().clone(), self.owner(), Access::Session(self.clone()))
     }
 }
 
 impl Storage {
+    fn new(server: Server, owner: PublicKey, access: Access) -> Self {
+        Self { server, owner, access, patience: Patience::BRIEF }
+    }
+
+    /// The same files, for long transfers: each call sits out some twelve seconds of outage, and up to a
+    /// hundred rate limits.
+    #[must_use]
+    pub fn patient(self) -> Self {
+        Self { patience: Patience::LONG, ..self }
+    }
+
     /// Whose files these are.
     pub fn owner(&self) -> PublicKey {
         self.owner
@@ -87,17 +104,10 @@ impl Storage {
         self.download(path).await?.json().await
     }
 
-    /// Starts reading a file.
-    pub async fn download(&self, path: impl AsRef<str>) -> Result<Download> {
-        let path = file(path.as_ref())?;
-        let reply = self.open(self.call(Method::GET, &path), &path).await?;
-        Ok(Download::new(path, reply))
-    }
-
     /// A file's size, entity tag and time, or none if there is no such file.
     pub async fn stat(&self, path: impl AsRef<str>) -> Result<Option<Entry>> {
         let path = file(path.as_ref())?;
-        match self.send(self.call(Method::HEAD, &path), &path, Action::Read).await {
+        match self.patience.run(|| self.send(self.call(Method::HEAD, &path), &path, Action::Read)).await {
             Ok(reply) => Ok(Some(download::describe(path, &reply))),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),
@@ -107,23 +117,32 @@ impl Storage {
     /// Deletes a file.
     pub async fn delete(&self, path: impl AsRef<str>) -> Result<()> {
         let path = file(path.as_ref())?;
-        self.send(self.call(Method::DELETE, &path), &path, Action::Write).await.map(drop)
+        let (mut tries, mut may_be_done) = (self.patience.begin(), false);
+        while let Err(error) = self.send(self.call(Method::DELETE, &path), &path, Action::Write).await {
+            // The reply to an earlier try was lost.
+            if may_be_done && error.kind() == ErrorKind::NotFound {
+                break;
+            }
+            may_be_done |= error.status() != Some(429);
+            tries.after(error).await?;
+        }
+        Ok(())
     }
 
     /// Deletes a file only if its entity tag is still `etag`.
     pub async fn delete_if_match(&self, path: impl AsRef<str>, etag: &str) -> Result<()> {
         let path = file(path.as_ref())?;
         self.require_native("conditional writes").await?;
-        let call = self.call(Method::DELETE, &path).header("if-match", &quoted(etag));
-        self.send(call, &path, Action::Write).await.map(drop)
+        let call = || self.call(Method::DELETE, &path).header("if-match", &quoted(etag));
+        self.change_once(call, &path).await.map(drop)
     }
 
     /// Deletes all below a folder, and says how many files that was.
     pub async fn delete_folder(&self, path: impl AsRef<str>) -> Result<u64> {
         let path = folder(path.as_ref())?;
         self.require_native("deleting a folder").await?;
-        let call = self.call(Method::DELETE, &path).query("recursive", true);
-        Ok(self.send(call, &path, Action::Write).await?.json::<Affected>().await?.files)
+        let call = || self.call(Method::DELETE, &path).query("recursive", true);
+        Ok(self.change_once(call, &path).await?.json::<Affected>().await?.files)
     }
 
     /// Copies a file or folder atomically, and says how many files that was.
@@ -141,8 +160,8 @@ impl Storage {
         let mut request = TransferRequest::new(self.owner, from.parse()?, to.parse()?);
         request.overwrite = overwrite;
         self.require_native("copying and moving").await?;
-        let call = self.server.call(Method::POST, route).json(&request);
-        Ok(self.send(call, &request.to, Action::Write).await?.json::<Affected>().await?.files)
+        let call = || self.server.call(Method::POST, route).json(&request);
+        Ok(self.change_once(call, &request.to).await?.json::<Affected>().await?.files)
     }
 
     fn route(&self, path: &StoragePath) -> String {
@@ -151,6 +170,11 @@ impl Storage {
 
     fn call(&self, method: Method, path: &StoragePath) -> Call {
         self.server.call(method, &self.route(path))
+    }
+
+    /// Sends a change to `path` that must not take effect twice.
+    async fn change_once(&self, call: impl Fn() -> Call, path: &StoragePath) -> Result<Reply> {
+        self.patience.only_with_rate_limits().run(|| self.send(call(), path, Action::Write)).await
     }
 
     /// Sends `call`, which does `action` to `path`, with whatever credential there is.

@@ -17,7 +17,7 @@ pub(crate) mod meter;
 pub(crate) mod problem;
 mod slots;
 pub(crate) mod storage;
-mod throttle;
+pub(crate) mod throttle;
 pub(crate) mod ticket;
 mod transfer;
 mod upload;

@@ -49,6 +49,9 @@ pub(crate) async fn serve(
     view: Option<View<'_>>,
 ) -> Reply {
     let (parts, body) = request.into_parts();
+    if address.path.is_folder() {
+        app.throttle.api(&parts.extensions).await?;
+    }
     let is_read = matches!(parts.method, Method::GET | Method::HEAD);
     let mut credential =
         credential::with_cookie(credential::bearer(&parts.headers), &parts.headers, &address.owner);

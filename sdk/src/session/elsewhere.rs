@@ -13,6 +13,7 @@ use crate::{
     Client, Error, ErrorKind, Result, ShareLink,
     guard::Reach,
     http::{Method, Server},
+    retry::Patience,
 };
 
 /// A request for a service JWT, which is made when it is awaited.
@@ -76,7 +77,9 @@ impl Session {
         owner: PublicKey,
         invite: Option<SecretText>,
     ) -> Result<Session> {
-        let (terms, lease) = self.vouch(server, audience, owner, invite).await?;
+        // Redeeming an invite again spends no second use.
+        let (terms, lease) =
+            Patience::BRIEF.run(|| self.vouch(server, audience, owner, invite.clone())).await?;
         // The homeserver's own expiry is that of one voucher, and we get more of those while our grant lasts.
         let terms = Terms { expires_at: self.expires_at(), ..terms };
         let credential = Credential::Visit { home: Box::new(self.0.record.clone()), audience };

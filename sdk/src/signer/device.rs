@@ -15,7 +15,6 @@ use crate::{
     ask::Ask,
     guard::Reach,
     http::{Method, Server},
-    retry::retry,
 };
 
 /// A machine's request to become one of a user's devices.
@@ -83,7 +82,7 @@ impl DeviceJoin {
         let reach =
             if home.url.join("/inbox") == *ask.request.relay.as_url() { Reach::Chosen } else { ask.reach() };
         let server = ask.client.server(&home.url, reach);
-        let info = retry(3, || server.info()).await?;
+        let info = server.info().await?;
         if info.public_key.is_none() {
             return Err(Error::invalid_reply(format!("{} is not a Keystead homeserver", home.url)));
         }

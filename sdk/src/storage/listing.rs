@@ -94,7 +94,7 @@ impl Listing {
 impl Query {
     /// One page, and the query for the next if there may be one.
     async fn fetch(self) -> Result<(Vec<Entry>, Option<Self>)> {
-        let (entries, more) = self.page().await?;
+        let (entries, more) = self.storage.patience.run(|| self.page()).await?;
         let mut last = self.after.as_ref();
         for entry in &entries {
             // Were a server to repeat itself, the listing would never end.

@@ -4,7 +4,7 @@ use std::{fmt, io, pin::Pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
-use keystead_protocol::{Action, Digest, StoragePath};
+use keystead_protocol::{Action, Digest, StoragePath, Timestamp};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::oneshot;
@@ -32,12 +32,16 @@ pub struct Put {
     storage: Storage,
     target: Result<(StoragePath, Body)>,
     condition: Option<(&'static str, String)>,
+    mtime: Option<Timestamp>,
 }
 
 enum Body {
     Bytes(Bytes),
-    Stream(BoxStream<'static, io::Result<Bytes>>, Option<u64>),
+    /// With what gives the parts again, and the size.
+    Stream(Parts, Option<Box<dyn FnMut() -> Parts + Send>>, Option<u64>),
 }
+
+type Parts = BoxStream<'static, io::Result<Bytes>>;
 
 impl Storage {
     /// Creates or replaces a file. Its folders need not exist.
@@ -53,18 +57,33 @@ impl Storage {
 
     /// Writes a file without holding it in memory. If `parts` fails, nothing is stored.
     ///
-    /// Given the `size`, the homeserver can refuse a file that is too large before it is sent.
+    /// Given the `size`, the homeserver can refuse a file that is too large before it is sent. A stream can be
+    /// read only once, so this is never tried again; [`Self::put_stream_with`] is.
     pub fn put_stream(
         &self,
         path: impl AsRef<str>,
         parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
         size: Option<u64>,
     ) -> Put {
-        self.write(path.as_ref(), Ok(Body::Stream(parts.boxed(), size)))
+        self.write(path.as_ref(), Ok(Body::Stream(parts.boxed(), None, size)))
+    }
+
+    /// Like [`Self::put_stream`], where `open` gives the parts from the first for each try.
+    pub fn put_stream_with<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
+        &self,
+        path: impl AsRef<str>,
+        mut open: impl FnMut() -> S + Send + 'static,
+        size: Option<u64>,
+    ) -> Put {
+        self.write(
+            path.as_ref(),
+            Ok(Body::Stream(open().boxed(), Some(Box::new(move || open().boxed())), size)),
+        )
     }
 
     fn write(&self, path: &str, body: Result<Body>) -> Put {
-        Put { storage: self.clone(), target: file(path).and_then(|path| Ok((path, body?))), condition: None }
+        let target = file(path).and_then(|path| Ok((path, body?)));
+        Put { storage: self.clone(), target, condition: None, mtime: None }
     }
 }
 
@@ -81,24 +100,46 @@ impl Put {
         self
     }
 
+    /// Says when the file was last changed, for its [`Entry::mtime`](crate::Entry::mtime). A Pubky homeserver,
+    /// or a Keystead one without the feature `mtime`, ignores this.
+    pub fn mtime(mut self, time: Timestamp) -> Self {
+        self.mtime = Some(time);
+        self
+    }
+
     async fn run(self) -> Result<String> {
-        let (storage, (path, body)) = (self.storage, self.target?);
-        let mut call = storage.call(Method::PUT, &path);
-        if let Some((name, value)) = &self.condition {
+        let (storage, (path, body)) = (&self.storage, self.target?);
+        let mut patience = storage.patience;
+        if self.condition.is_some() {
             storage.require_native("conditional writes").await?;
-            call = call.header(name, value);
+            // A second try would fail on the work of the first.
+            patience = patience.only_with_rate_limits();
         }
-        if !matches!(&body, Body::Bytes(bytes) if bytes.len() <= LARGE_BODY) {
-            call = call.on_own_connection();
-        }
+        let headers = [self.condition, self.mtime.map(|time| ("x-oc-mtime", time.as_secs().to_string()))];
+        let is_large = !matches!(&body, Body::Bytes(bytes) if bytes.len() <= LARGE_BODY);
+        let call = || {
+            let call = storage.call(Method::PUT, &path);
+            let call = headers.iter().flatten().fold(call, |call, (name, value)| call.header(name, value));
+            if is_large { call.on_own_connection() } else { call }
+        };
         match body {
             Body::Bytes(bytes) => {
                 let timeout = CALL_TIMEOUT + Duration::from_secs(bytes.len() as u64 / SLOWEST_UPLOAD);
-                let call = call.header("content-length", &bytes.len().to_string()).timeout(Some(timeout));
-                let reply = storage.send(call.body(bytes.clone()), &path, Action::Write).await?;
+                let call =
+                    || call().header("content-length", &bytes.len().to_string()).timeout(Some(timeout));
+                let reply =
+                    patience.run(|| storage.send(call().body(bytes.clone()), &path, Action::Write)).await?;
                 Ok(etag(&reply, || Digest::of(&bytes)))
             }
-            Body::Stream(parts, size) => stream(&storage, call, &path, parts, size).await,
+            Body::Stream(mut parts, mut again, size) => {
+                let mut tries = patience.begin();
+                loop {
+                    match (stream(storage, call(), &path, parts, size).await, &mut again) {
+                        (Err(error), Some(again)) => parts = tries.after(error).await.map(|()| again())?,
+                        (outcome, _) => return outcome,
+                    }
+                }
+            }
         }
     }
 }
@@ -107,7 +148,7 @@ async fn stream(
     storage: &Storage,
     mut call: Call,
     path: &StoragePath,
-    parts: BoxStream<'static, io::Result<Bytes>>,
+    parts: Parts,
     size: Option<u64>,
 ) -> Result<String> {
     // With a length of zero the body would never be read, and so never found to be longer.
@@ -137,10 +178,7 @@ async fn stream(
 
 /// `parts`, failing unless they add up to `size`. HTTP would cut a longer body short and call it whole,
 /// so the last part is held back until the source has ended.
-fn exactly(
-    parts: BoxStream<'static, io::Result<Bytes>>,
-    size: Option<u64>,
-) -> impl Stream<Item = Result<Bytes>> {
+fn exactly(parts: Parts, size: Option<u64>) -> impl Stream<Item = Result<Bytes>> {
     let parts = parts
         .map_err(|fault| Error::invalid_input(format!("could not read the file to upload: {fault}")))
         .try_filter(|part| std::future::ready(!part.is_empty()))

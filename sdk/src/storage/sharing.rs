@@ -16,12 +16,13 @@ use crate::{
     http::{Call, Method, Reply},
 };
 
-/// The URL that `keystead share create` prints: an invite to one shared folder.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// The URL that `keystead share create` prints: an invite to one shared folder, or a way to read one file.
+#[derive(Clone, Debug)]
 pub struct ShareLink {
     homeserver: ServerUrl,
     owner: PublicKey,
     folder: StoragePath,
+    path: StoragePath,
     secret: SecretText,
 }
 
@@ -41,10 +42,25 @@ impl ShareLink {
         &self.folder
     }
 
+    /// The path as the link has it: that of a file, if it does not end in `/`.
+    pub fn path(&self) -> &StoragePath {
+        &self.path
+    }
+
     pub(crate) fn secret(&self) -> &SecretText {
         &self.secret
     }
 }
+
+/// A folder's link is the same with or without its final `/`.
+impl PartialEq for ShareLink {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.homeserver, self.owner, &self.folder, &self.secret)
+            == (&other.homeserver, other.owner, &other.folder, &other.secret)
+    }
+}
+
+impl Eq for ShareLink {}
 
 impl FromStr for ShareLink {
     type Err = Error;
@@ -68,6 +84,7 @@ impl FromStr for ShareLink {
                 homeserver: url.as_str().parse().ok()?,
                 owner,
                 folder: folder.join("").ok()?,
+                path: folder,
                 secret,
             })
         };
@@ -84,7 +101,7 @@ impl Client {
     /// [allowed](crate::ClientBuilder::allow_private_hosts).
     pub fn shared_storage(&self, link: &ShareLink) -> Storage {
         let server = self.server(&link.homeserver, Reach::Public);
-        Storage { server, owner: link.owner, access: Access::Link(link.secret.clone()) }
+        Storage::new(server, link.owner, Access::Link(link.secret.clone()))
     }
 }
 
