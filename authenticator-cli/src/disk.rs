@@ -1,13 +1,16 @@
 //! Files that appear whole or not at all.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, Permissions},
     io::{self, Write},
-    path::Path,
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use anyhow::{Context as _, Result, bail};
 use tempfile::NamedTempFile;
+use tokio::sync::{RwLock, RwLockReadGuard};
 
 /// Who may read a new file.
 #[derive(Clone, Copy)]
@@ -18,71 +21,91 @@ pub(crate) enum Readers {
 }
 
 /// A file being written beside its destination. Dropping it leaves the destination as it was.
-pub(crate) struct Draft<'a> {
+pub(crate) struct Draft {
     file: NamedTempFile,
-    destination: &'a Path,
+    destination: PathBuf,
+    _counted: RwLockReadGuard<'static, ()>,
 }
 
 /// How the names of drafts begin.
 pub(crate) const DRAFT_PREFIX: &str = ".keystead-draft-";
 
-impl<'a> Draft<'a> {
-    pub(crate) fn new(destination: &'a Path, readers: Readers) -> Result<Self> {
-        let mut builder = tempfile::Builder::new();
-        #[cfg(unix)]
+/// Each draft holds a share of this.
+static DRAFTS: RwLock<()> = RwLock::const_new(());
+
+/// Waits for the drafts that other threads are putting in place, which the end of the process would strand.
+pub(crate) async fn settle_drafts() {
+    drop(DRAFTS.write().await);
+}
+
+impl Draft {
+    pub(crate) fn new(destination: &Path, readers: Readers) -> Result<Self> {
+        let (mut builder, _counted) = (tempfile::Builder::new(), DRAFTS.try_read()?);
         if let Readers::Usual = readers {
-            let fresh = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+            let fresh = Permissions::from_mode(0o666);
             builder.permissions(fs::metadata(destination).map_or(fresh, |old| old.permissions()));
         }
         let file = builder.prefix(DRAFT_PREFIX).tempfile_in(folder_of(destination));
-        Ok(Self { file: file.with_context(|| failure(destination))?, destination })
+        Ok(Self {
+            file: file.with_context(|| failure(destination))?,
+            destination: destination.into(),
+            _counted,
+        })
     }
 
     pub(crate) fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write_all(bytes).with_context(|| failure(self.destination))
+        self.file.write_all(bytes).with_context(|| failure(&self.destination))
     }
 
     /// Puts the file in place, over any that is there.
     pub(crate) fn replace(self) -> Result<()> {
-        self.finish(|file, destination| file.persist(destination))
+        self.finish(true)
     }
 
     /// Puts the file in place, unless one is there.
     pub(crate) fn create(self) -> Result<()> {
-        self.finish(|file, destination| file.persist_noclobber(destination))
+        self.finish(false)
     }
 
-    fn finish(self, persist: fn(NamedTempFile, &Path) -> Result<File, tempfile::PersistError>) -> Result<()> {
-        let Self { file, destination } = self;
-        let finish = || -> io::Result<()> {
+    fn finish(self, replaces: bool) -> Result<()> {
+        let folder = folder_of(&self.destination).to_owned();
+        self.put_in_place(replaces, None).and_then(|()| sync_folder(&folder))
+    }
+
+    /// Syncs the file and gives it its name, which is on disk only after [`sync_folder`].
+    pub(crate) fn put_in_place(self, replaces: bool, modified: Option<SystemTime>) -> Result<()> {
+        let Self { file, destination, _counted } = self;
+        let finish = || -> io::Result<File> {
+            // Some file systems keep no times, which is no reason to lose the file.
+            let _ = modified.map(|time| file.as_file().set_modified(time));
             file.as_file().sync_all()?;
-            persist(file, destination)?;
-            if cfg!(unix) { File::open(folder_of(destination))?.sync_all() } else { Ok(()) }
+            Ok(if replaces { file.persist(&destination) } else { file.persist_noclobber(&destination) }?)
         };
         match finish() {
             Err(fault) if fault.kind() == io::ErrorKind::AlreadyExists => {
                 bail!("{} already exists, and is never overwritten", destination.display())
             }
-            finished => finished.with_context(|| failure(destination)),
+            finished => finished.map(drop).with_context(|| failure(&destination)),
         }
     }
 }
 
 /// A draft that holds `contents`.
-pub(crate) fn draft<'a>(destination: &'a Path, readers: Readers, contents: &[u8]) -> Result<Draft<'a>> {
+pub(crate) fn draft(destination: &Path, readers: Readers, contents: &[u8]) -> Result<Draft> {
     let mut draft = Draft::new(destination, readers)?;
     draft.append(contents).map(|()| draft)
 }
 
-/// Makes a folder, and its parents, that only its owner can enter.
-pub(crate) fn create_private_folder(path: &Path) -> Result<()> {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path).with_context(|| failure(path))
+pub(crate) fn sync_folder(folder: &Path) -> Result<()> {
+    File::open(folder).and_then(|folder| folder.sync_all()).with_context(|| failure(folder))
 }
 
-fn folder_of(path: &Path) -> &Path {
+/// Makes a folder, and its parents, that only its owner can enter.
+pub(crate) fn create_private_folder(path: &Path) -> Result<()> {
+    fs::DirBuilder::new().mode(0o700).recursive(true).create(path).with_context(|| failure(path))
+}
+
+pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -30,16 +30,26 @@ pub(crate) fn read_file(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>>
     read().with_context(|| format!("could not read {}", path.display()))
 }
 
+/// A file's text, less the blanks around it.
 pub(crate) fn read_text_file(path: &Path) -> Result<Zeroizing<String>> {
+    read_lines(path).map(trimmed)
+}
+
+/// A file's text with all its lines, for errors that count them.
+pub(crate) fn read_lines(path: &Path) -> Result<Zeroizing<String>> {
     decode(&read_file(path, MAX_TEXT_BYTES)?).with_context(|| format!("could not read {}", path.display()))
 }
 
 pub(crate) fn read_stdin() -> Result<Zeroizing<String>> {
     let read = || decode(&read_bounded(io::stdin(), MAX_TEXT_BYTES)?);
-    read().context("could not read standard input")
+    read().map(trimmed).context("could not read standard input")
 }
 
-/// UTF-8, or the UTF-16 that PowerShell's `>` and Notepad write, less the blanks around it.
+fn trimmed(text: Zeroizing<String>) -> Zeroizing<String> {
+    Zeroizing::new(text::trim(&text).to_owned())
+}
+
+/// UTF-8, or the UTF-16 that PowerShell's `>` and Notepad write.
 fn decode(bytes: &[u8]) -> Result<Zeroizing<String>> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks::<2>();
@@ -51,8 +61,7 @@ fn decode(bytes: &[u8]) -> Result<Zeroizing<String>> {
         [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(bytes.to_vec()).ok(),
     };
-    let decoded = Zeroizing::new(decoded.context("it is not text in UTF-8 or UTF-16")?);
-    Ok(Zeroizing::new(text::trim(&decoded).to_owned()))
+    decoded.map(Zeroizing::new).context("it is not text in UTF-8 or UTF-16")
 }
 
 /// Reads a lifetime such as `45s`, `10m`, `12h`, `30 days`, `2w` or `1y`.
@@ -89,7 +98,7 @@ mod tests {
             utf16("café", u16::to_be_bytes),
         ];
         for bytes in saved {
-            assert_eq!(*decode(&bytes).unwrap(), "café");
+            assert_eq!(*trimmed(decode(&bytes).unwrap()), "café");
         }
         assert!(decode(b"caf\xe9").is_err());
         assert!(decode(b"\xff\xfec\0a").is_err());

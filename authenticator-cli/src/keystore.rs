@@ -1,28 +1,36 @@
 //! The key store: named identities in one private folder.
 //!
-//! `NAME.key` is written once and never replaced. `NAME.home` names the homeserver that tokens are
-//! addressed to. It changes when the account moves, so it is a file of its own, signed by the key.
+//! `NAME.key` never comes to hold another key. `NAME.home` names the homeserver that tokens are addressed
+//! to. It changes when the account moves, so it is a file of its own, signed by the key.
 
+mod agent;
 mod document;
+mod joined;
 mod lock;
 
-use std::{fmt, fs, io, path::PathBuf, str::FromStr};
+use std::{fmt, fs, io, path::PathBuf, str::FromStr, time::Duration};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use keystead_sdk::{
-    protocol::{DeviceCertificate, Homeserver, PublicKey, SecretKey, Signature, Signed, Signer, text},
+    protocol::{
+        DeviceCertificate, Digest, Homeserver, PublicKey, SecretKey, Signature, Signed, Signer, text,
+    },
     signer::SshAgentKey,
 };
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::{agent::Agent, joined::Joined};
 use self::{
     document::{Body, Document},
     lock::Lock,
 };
 use crate::{
     disk::{self, Readers},
-    passphrase,
+    input, passphrase,
 };
+
+/// Holds the name of the identity that was chosen as the default.
+const DEFAULT_FILE: &str = "DEFAULT";
 
 /// An identity's name, which is safe as a file name and the same on every file system.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -81,6 +89,7 @@ impl Body for Homeserver {
 #[derive(Clone)]
 pub(crate) enum Key {
     Secret(Box<SecretKey>),
+    /// In `ssh-agent`, or in the agent that `keystead unlock` starts.
     Agent(SshAgentKey),
 }
 
@@ -109,20 +118,38 @@ impl KeyStore {
         Ok(names)
     }
 
-    /// The identity called `name`; without a name, the only one or the default one.
+    /// The identity called `name`, or else the default one.
     pub(crate) fn open(&self, name: Option<&Name>) -> Result<Identity> {
-        let names = self.names()?;
-        let name = match (name, &names[..]) {
-            (_, []) => bail!("there is no identity in {}; run `keystead init`", self.folder.display()),
-            (Some(name), _) | (None, [name]) => name.clone(),
-            (None, _) => Name::default(),
-        };
-        if !names.contains(&name) {
-            let names: Vec<String> = names.iter().map(Name::to_string).collect();
-            bail!("there is no identity called {name}; choose one with --identity: {}", names.join(", "));
-        }
+        let name = name.cloned().map_or_else(|| self.default_name(), Ok)?;
+        self.check_exists(&name)?;
         let path = self.key_path(&name);
-        Ok(Identity { file: Document::read(&path)?, home_path: path.with_extension("home"), name })
+        Ok(Identity { file: Document::read(&path)?, path, name })
+    }
+
+    /// The only identity's, or the one that was chosen, or `default`.
+    pub(crate) fn default_name(&self) -> Result<Name> {
+        Ok(match &self.names()?[..] {
+            [only] => only.clone(),
+            _ => self.chosen()?.unwrap_or_default(),
+        })
+    }
+
+    fn chosen(&self) -> Result<Option<Name>> {
+        let path = self.folder.join(DEFAULT_FILE);
+        let read =
+            || input::read_text_file(&path)?.parse().ok().context("it does not hold an identity's name");
+        path.exists().then(read).transpose().with_context(|| format!("cannot use {}", path.display()))
+    }
+
+    pub(crate) fn check_exists(&self, name: &Name) -> Result<()> {
+        let names: Vec<String> = self.names()?.iter().map(Name::to_string).collect();
+        ensure!(!names.is_empty(), "there is no identity in {}; run `keystead init`", self.folder.display());
+        ensure!(
+            names.contains(&name.0),
+            "there is no identity called {name}; choose one with --identity or `keystead identity default`: {}",
+            names.join(", ")
+        );
+        Ok(())
     }
 
     /// Fails early, before anyone is asked anything, if `name` cannot be created.
@@ -144,9 +171,7 @@ impl KeyStore {
         passphrase: &str,
         certificate: Option<Signed<DeviceCertificate>>,
     ) -> Result<()> {
-        let lock = Lock::generate();
-        let body = KeyFile { key: key.public_key(), custody: Custody::Passphrase(lock.clone()), certificate };
-        self.create(name, &Document::new(body, |header| lock.close(key, passphrase, header))?)
+        self.create(name, &sealed(key, passphrase, certificate)?)
     }
 
     /// Stores a reference to a key in `ssh-agent`.
@@ -159,6 +184,31 @@ impl KeyStore {
         disk::draft(&self.key_path(name), Readers::Owner, &file.to_bytes())?.create()
     }
 
+    pub(crate) fn make_default(&self, name: &Name) -> Result<()> {
+        self.check_exists(name)?;
+        disk::draft(&self.folder.join(DEFAULT_FILE), Readers::Owner, format!("{name}\n").as_bytes())?
+            .replace()
+    }
+
+    /// Ends the identity's agent, and tells whether there was one.
+    pub(crate) fn lock(&self, name: &Name) -> Result<bool> {
+        agent::stop(&self.key_path(name).with_extension("agent"))
+    }
+
+    /// The key goes last, so that no other key ever finds its records.
+    pub(crate) fn remove(&self, name: &Name) -> Result<()> {
+        self.lock(name)?;
+        let was_chosen = self.chosen().is_ok_and(|chosen| chosen.as_ref() == Some(name));
+        let files = ["joined", "home", "key"].map(|extension| self.key_path(name).with_extension(extension));
+        for file in was_chosen.then(|| self.folder.join(DEFAULT_FILE)).into_iter().chain(files) {
+            match fs::remove_file(&file) {
+                Err(fault) if fault.kind() == io::ErrorKind::NotFound => {}
+                removed => removed.with_context(|| format!("could not remove {}", file.display()))?,
+            }
+        }
+        disk::sync_folder(&self.folder)
+    }
+
     fn key_path(&self, name: &Name) -> PathBuf {
         self.folder.join(format!("{name}.key"))
     }
@@ -168,20 +218,25 @@ impl KeyStore {
 pub(crate) struct Identity {
     pub(crate) name: Name,
     file: Document<KeyFile>,
-    home_path: PathBuf,
+    path: PathBuf,
 }
 
 impl Identity {
     /// The account that it signs for.
     pub(crate) fn user(&self) -> PublicKey {
-        self.certificate().map_or(self.file.body.key, |certificate| certificate.unverified().user)
+        self.certificate().map_or(self.signing_key(), |certificate| certificate.unverified().user)
+    }
+
+    /// The account's root key, or a device's own.
+    pub(crate) fn signing_key(&self) -> PublicKey {
+        self.file.body.key
     }
 
     pub(crate) fn certificate(&self) -> Option<&Signed<DeviceCertificate>> {
         self.file.body.certificate.as_ref()
     }
 
-    pub(crate) fn is_in_agent(&self) -> bool {
+    pub(crate) fn is_in_ssh_agent(&self) -> bool {
         matches!(self.file.body.custody, Custody::SshAgent)
     }
 
@@ -189,42 +244,90 @@ impl Identity {
         if let Some(certificate) = self.certificate() {
             return Ok(Some(certificate.unverified().homeserver.clone()));
         }
-        if !self.home_path.try_exists()? {
-            return Ok(None);
-        }
-        let record = Document::<Homeserver>::read(&self.home_path)?;
-        ensure!(
-            is_signed_by(&record, &self.file.body.key),
-            "{} was altered, or belongs to another key; delete it and run `keystead signup URL` again",
-            self.home_path.display()
-        );
-        Ok(Some(record.body))
+        self.read_record("home", "delete it and run `keystead signup URL` again")
     }
 
     pub(crate) fn record_home(&self, home: &Homeserver, key: &Key) -> Result<()> {
-        let record = signed(home.clone(), key.signer())?;
-        disk::draft(&self.home_path, Readers::Owner, &record.to_bytes())?.replace()
+        self.write_record("home", home.clone(), key)
     }
 
     pub(crate) fn forget_home(&self) -> Result<()> {
-        fs::remove_file(&self.home_path)
-            .with_context(|| format!("could not remove {}", self.home_path.display()))
+        let path = self.path.with_extension("home");
+        fs::remove_file(&path).with_context(|| format!("could not remove {}", path.display()))
     }
 
-    /// Asks for the passphrase, or finds the key in `ssh-agent`.
-    pub(crate) fn unlock(&self) -> Result<Key> {
-        let Document { body, header, seal } = &self.file;
-        match &body.custody {
-            Custody::Passphrase(lock) => {
-                Ok(Key::Secret(Box::new(lock.open(seal, &passphrase::KEY.existing()?, header.as_bytes())?)))
-            }
-            Custody::SshAgent => {
-                ensure!(is_signed_by(&self.file, &body.key), "the key file was altered");
-                let held = agent_keys()?.into_iter().find(|held| held.public_key() == body.key);
-                held.map(Key::Agent)
-                    .context("ssh-agent does not hold this identity's key; add it with ssh-add")
-            }
+    fn read_record<T: Body>(&self, extension: &str, remedy: &str) -> Result<Option<T>> {
+        let path = self.path.with_extension(extension);
+        if !path.try_exists()? {
+            return Ok(None);
         }
+        let record = Document::<T>::read(&path)?;
+        let is_ours = is_signed_by(&record, &self.signing_key());
+        ensure!(is_ours, "{} was altered, or belongs to another key; {remedy}", path.display());
+        Ok(Some(record.body))
+    }
+
+    fn write_record<T: Body>(&self, extension: &str, body: T, key: &Key) -> Result<()> {
+        let record = signed(body, key.signer())?;
+        disk::draft(&self.path.with_extension(extension), Readers::Owner, &record.to_bytes())?.replace()
+    }
+
+    /// Finds the key in an agent, or asks for the passphrase.
+    pub(crate) fn unlock(&self) -> Result<Key> {
+        if self.is_in_ssh_agent() {
+            ensure!(is_signed_by(&self.file, &self.signing_key()), "the key file was altered");
+            let held = agent_keys()?.into_iter().find(|held| held.public_key() == self.signing_key());
+            return held
+                .map(Key::Agent)
+                .context("ssh-agent does not hold this identity's key; add it with ssh-add");
+        }
+        match self.in_own_agent() {
+            Some(key) => Ok(Key::Agent(key)),
+            None => Ok(Key::Secret(self.open_with_passphrase()?.into())),
+        }
+    }
+
+    /// The key itself, which no agent gives out.
+    pub(crate) fn open_with_passphrase(&self) -> Result<SecretKey> {
+        let Document { body, header, seal } = &self.file;
+        let Custody::Passphrase(lock) = &body.custody else {
+            bail!(
+                "this identity's key is in ssh-agent, which never gives out a key; ssh-add locks and unlocks it"
+            )
+        };
+        passphrase::KEY.open(|passphrase| lock.open(seal, passphrase, header.as_bytes()))
+    }
+
+    /// Stores `key`, which is its own, under another passphrase.
+    pub(crate) fn reseal(&self, key: &SecretKey, passphrase: &str) -> Result<()> {
+        // Replacing a symbolic link would leave the old file behind it.
+        let (path, file) =
+            (fs::canonicalize(&self.path)?, sealed(key, passphrase, self.certificate().cloned())?);
+        disk::draft(&path, Readers::Owner, &file.to_bytes())?.replace()
+    }
+
+    /// Asks for the passphrase, and leaves the key with an agent for `lifetime`.
+    pub(crate) fn keep_unlocked(&self, lifetime: Duration) -> Result<()> {
+        let key = self.open_with_passphrase()?;
+        let agent = Agent {
+            link: self.path.with_extension("agent"),
+            label: self.label(),
+            seconds: lifetime.as_secs(),
+        };
+        agent.start(&key).context("could not start the agent")
+    }
+
+    pub(crate) fn is_unlocked(&self) -> bool {
+        self.in_own_agent().is_some()
+    }
+
+    fn in_own_agent(&self) -> Option<SshAgentKey> {
+        agent::find(&self.path.with_extension("agent"), &self.label())
+            .filter(|key| key.public_key() == self.signing_key())
+    }
+
+    fn label(&self) -> String {
+        Digest::of(&self.file.to_bytes()).to_string()
     }
 }
 
@@ -233,6 +336,16 @@ pub(crate) fn agent_keys() -> Result<Vec<SshAgentKey>> {
     let socket =
         std::env::var_os("SSH_AUTH_SOCK").context("SSH_AUTH_SOCK is not set; is ssh-agent running?")?;
     Ok(SshAgentKey::list(socket)?)
+}
+
+fn sealed(
+    key: &SecretKey,
+    passphrase: &str,
+    certificate: Option<Signed<DeviceCertificate>>,
+) -> Result<Document<KeyFile>> {
+    let lock = Lock::generate();
+    let body = KeyFile { key: key.public_key(), custody: Custody::Passphrase(lock.clone()), certificate };
+    Document::new(body, |header| lock.close(key, passphrase, header))
 }
 
 /// The header opens with the format's name, so its signature cannot pass for any other message's.

@@ -1,12 +1,13 @@
 //! Lists and quantities, for people and for scripts.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use anyhow::Result;
 use keystead_sdk::protocol::text;
 use serde::Serialize;
+use textwrap::core::display_width;
 
-use crate::terminal::print;
+use crate::terminal::{columns, print, wrap};
 
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct Format {
@@ -33,13 +34,36 @@ impl Format {
         let rows = items.iter().map(|item| row(item).map(|cell| text::printable(&cell)));
         let rows: Vec<[String; N]> = [headings.map(str::to_owned)].into_iter().chain(rows).collect();
         let widths: [usize; N] = std::array::from_fn(|column| {
-            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+            rows.iter().map(|row| display_width(&row[column])).max().unwrap_or(0)
         });
+        let needed = widths.iter().sum::<usize>() + 2 * (N - 1);
+        // A narrow table ends in a path, which may run on: broken up, it could not be pasted.
+        if let Some(columns) = columns(io::stdout()).filter(|columns| N > 3 && needed > *columns) {
+            return rows[1..].iter().try_for_each(|row| print(paragraph(&headings, row, columns)));
+        }
         rows.iter().try_for_each(|row| {
-            let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:0$}  ", width.min(60)));
-            print(cells.collect::<String>().trim_end())
+            let pad = |(cell, width): (&String, usize)| {
+                cell.clone() + &" ".repeat(width.min(60).saturating_sub(display_width(cell)) + 2)
+            };
+            print(row.iter().zip(widths).map(pad).collect::<String>().trim_end())
         })
     }
+}
+
+/// A row that is too wide for the window: its first cell, and then the others with their headings.
+fn paragraph(headings: &[&str], row: &[String], columns: usize) -> String {
+    const INDENT: &str = "    ";
+    let mut lines = vec![row[0].clone()];
+    for (heading, cell) in headings.iter().zip(row).skip(1).filter(|(_, cell)| *cell != "-") {
+        let field = format!("{}: {cell}", heading.to_lowercase());
+        match lines.last_mut() {
+            Some(line) if display_width(line) + 2 + display_width(&field) <= columns => {
+                *line += &format!("  {field}")
+            }
+            _ => lines.push(format!("{INDENT}{field}")),
+        }
+    }
+    lines.iter().map(|line| wrap(line, Some(columns), 2 * INDENT.len())).collect::<Vec<String>>().join("\n")
 }
 
 /// Prints JSON in ASCII, so that other people's text cannot steer a terminal that shows it.

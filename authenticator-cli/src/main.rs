@@ -3,17 +3,21 @@
 #[macro_use]
 mod terminal;
 
+mod access;
+mod choice;
 mod commands;
 mod context;
 mod disk;
 mod input;
 mod keystore;
 mod listing;
+mod names;
 mod passphrase;
 mod phrase;
 mod place;
 mod prompt;
 mod screenshot;
+mod signals;
 mod transfer;
 
 use std::process::ExitCode;
@@ -42,12 +46,10 @@ fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(help) if !help.use_stderr() => help.exit(),
-        Err(usage) => {
-            usage.to_string().lines().for_each(complain);
-            return ExitCode::from(2);
-        }
+        Err(usage) => return misused(&usage),
     };
     match run(cli) {
+        Err(error) if error.is::<clap::Error>() => misused(&error),
         Err(error) if !error.is::<OutputClosed>() => {
             complain(&format!("error: {error:#}"));
             if let Some(remedy) = remedy(&error) {
@@ -59,9 +61,15 @@ fn main() -> ExitCode {
     }
 }
 
+fn misused(usage: &dyn std::fmt::Display) -> ExitCode {
+    usage.to_string().lines().for_each(complain);
+    ExitCode::from(2)
+}
+
 fn run(cli: Cli) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(cli.command.run(&Context::new(cli.settings)?));
+    runtime.block_on(disk::settle_drafts());
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
@@ -94,12 +102,24 @@ fn remedy(error: &anyhow::Error) -> Option<&'static str> {
         _ => error.downcast_ref()?,
     };
     match (call.kind(), call.code()) {
+        (ErrorKind::Signer, _) => Some("The key may have been locked meanwhile. Run the command again."),
         (ErrorKind::UnsafeUrl, _) => {
             Some("If you trust this host on your own network, pass --allow-private-hosts.")
         }
         (ErrorKind::Unsupported, _) if call.to_string().contains("discovery") => {
             Some("--discovery public, or a pkarr relay's URL, turns it on.")
         }
+        (_, Some("account_moved")) => Some(
+            "If you moved it there: a device must join again, and the root key runs `keystead signup --replace URL`. \
+             To use it here again, the root key runs `keystead account reopen`.",
+        ),
+        (_, Some("not_member")) => {
+            Some("A read link only reads. `keystead share join LINK` redeems an invite.")
+        }
+        (_, Some("invite_invalid")) if call.to_string().contains("read link") => {
+            Some("Give the link to `keystead ls` or `keystead get`, or open it in a browser.")
+        }
+        (_, Some("path_conflict")) => Some("To put something into a folder, end the folder's path with /."),
         (_, Some("clock_skew")) => Some("Check this machine's clock."),
         _ => None,
     }

@@ -18,8 +18,7 @@ pub(crate) fn generate() -> (Zeroizing<String>, SecretKey) {
 /// Errors never quote a word.
 pub(crate) fn restore(written: &str) -> Result<SecretKey> {
     let lower = Zeroizing::new(written.to_lowercase());
-    let words: Vec<&str> =
-        lower.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty()).collect();
+    let words: Vec<&str> = words(&lower).collect();
     ensure!(words.len() == WORDS, "a recovery phrase has {WORDS} words, and this one has {}", words.len());
     match Mnemonic::parse_in_normalized(Language::English, &Zeroizing::new(words.join(" "))) {
         Ok(mnemonic) => Ok(key_of(&mnemonic)),
@@ -29,6 +28,15 @@ pub(crate) fn restore(written: &str) -> Result<SecretKey> {
         )),
         Err(_) => Err(anyhow!("the recovery phrase fails its checksum: a word is wrong or out of order")),
     }
+}
+
+/// How many words `written` lacks.
+pub(crate) fn missing_words(written: &str) -> usize {
+    WORDS.saturating_sub(words(written).count())
+}
+
+fn words(written: &str) -> impl Iterator<Item = &str> {
+    written.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty())
 }
 
 fn key_of(mnemonic: &Mnemonic) -> SecretKey {

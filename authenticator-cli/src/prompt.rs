@@ -10,7 +10,7 @@ use keystead_sdk::{
     signer::{Issuer, Link, Review},
 };
 
-use crate::listing::span;
+use crate::{access::outside_storage, listing::span, terminal::wrap};
 
 /// More would push the request itself off the screen.
 const MAX_HOLDERS_SHOWN: usize = 5;
@@ -45,15 +45,16 @@ impl Prompt {
         prompt
     }
 
-    /// The text, safe for a terminal.
-    pub(crate) fn render(&self, styled: bool) -> String {
+    /// The text, safe for a terminal of so many `columns`.
+    pub(crate) fn render(&self, styled: bool, columns: Option<usize>) -> String {
         let (loud, calm) = if styled { ("\x1b[1;31m", "\x1b[0m") } else { ("", "") };
-        let facts = self.facts.iter().map(|fact| format!("{}\n", text::printable(fact)));
-        let warnings = self
-            .warnings
-            .iter()
-            .map(|warning| format!("\n{loud}WARNING: {}{calm}\n", text::printable(warning)));
-        format!("\n{}\n{}\n", facts.chain(warnings).collect::<String>(), self.check)
+        // What runs over is indented like a field's value, so other people's text cannot begin a line of ours.
+        let fit = |line: &str, indent: usize| wrap(&text::printable(line), columns, indent);
+        let facts = self.facts.iter().map(|fact| format!("{}\n", fit(fact, 14)));
+        let warnings =
+            self.warnings.iter().map(|it| format!("\n{loud}{}{calm}\n", fit(&format!("WARNING: {it}"), 9)));
+        let check: Vec<String> = self.check.lines().map(|line| fit(line, 0)).collect();
+        format!("\n{}\n{}\n", facts.chain(warnings).collect::<String>(), check.join("\n"))
     }
 
     fn field(&mut self, name: &str, value: impl AsRef<str>) {
@@ -106,7 +107,8 @@ impl Prompt {
             );
         }
         self.check = format!(
-            "Did you start this yourself, just now? The other screen must show the code {}.\n\
+            "Did you start this yourself, just now?\n\
+             The other screen must show the code {}.\n\
              If someone sent you this link, say no.",
             request.code()
         );
@@ -219,6 +221,7 @@ impl Prompt {
             self.warnings
                 .push(format!("{capability} lets it {} {reach}, from every app.", verbs(capability)));
         }
+        self.warnings.extend(outside_storage(capabilities).take(1));
         if is_pubky && capabilities.is_root() {
             self.warnings.push("In Pubky, /:rw also lets it list and revoke your other apps.".to_owned());
         }
@@ -301,6 +304,6 @@ mod tests {
         assert_eq!(quoted("hi\"      Request issued by bank"), r#""hi\" Request issued by bank""#);
         assert_eq!(literal("/pub/a  b c:r"), r#""/pub/a\u{20}\u{20}b c:r""#);
         let prompt = Prompt { facts: vec![quoted("\x1b[2J\r\n\u{202e}")], ..Prompt::default() };
-        assert!(prompt.render(false).contains(r#""\u{1b}[2J\u{d}\u{a}\u{202e}""#));
+        assert!(prompt.render(false, None).contains(r#""\u{1b}[2J\u{d}\u{a}\u{202e}""#));
     }
 }

@@ -1,177 +1,258 @@
-//! Moving one file's bytes: streamed, checked against its hash, with a progress bar if it takes long.
+//! The one engine that copies files: for `put`, `get`, `cp`, `mv`, `import`, `export` and `move`.
+//!
+//! Both sides are read in the order of their names and compared as they come, so memory does not grow with
+//! the number of files. What already matches is skipped, so running a command again resumes it.
 
-use std::{
-    fs::File,
-    io::{self, Read},
-    path::Path,
-    time::{Duration, Instant},
-};
+mod bytes;
+mod end;
+mod local;
+mod progress;
+mod tally;
+
+use std::{cell::RefCell, rc::Rc};
 
 use anyhow::{Context as _, Result, bail, ensure};
-use futures_util::{Stream, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use keystead_sdk::{Bytes, Download, Storage, StoragePath, protocol::Digest};
+use futures_util::{StreamExt, TryStreamExt, stream, stream::LocalBoxStream};
+use keystead_sdk::{ErrorKind, StoragePath};
+use tokio::sync::Semaphore;
 
-use crate::listing::count;
+pub(crate) use self::{
+    bytes::{receive, send_once},
+    end::{End, Stored, side_by_side},
+    local::{Local, plain_name},
+    progress::Progress,
+    tally::Tally,
+};
+use self::{
+    end::{Facts, Found, Skipped},
+    local::Unsynced,
+    tally::Done,
+};
+use crate::{names, terminal::print_plan};
 
-const PART_BYTES: usize = 256 * 1024;
+/// Files under way at once. The homeserver commits those that arrive together with one sync.
+const FILES_AT_ONCE: usize = 64;
 
-/// A transfer that is over sooner shows no bar.
-const QUIET_START: Duration = Duration::from_millis(500);
+/// Of those, the large ones. More would only share the same line, and lose more to an interruption.
+const LARGE_FILES_AT_ONCE: usize = 4;
 
-/// A bar on standard error, if that is a terminal.
-struct Progress {
-    bar: ProgressBar,
-    appears_at: Option<Instant>,
+const DIFFERS: &str = "another version is already there; --overwrite replaces it";
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Transfer {
+    /// Whether a file that differs is replaced.
+    pub(crate) overwrite: bool,
+    /// Whether each source is deleted once it has arrived.
+    pub(crate) removes: bool,
+    pub(crate) dry_run: bool,
+    /// Whether the destination is known to hold nothing, and cannot be asked.
+    pub(crate) to_nothing: bool,
 }
 
-impl Progress {
-    fn new(size: Option<u64>) -> Self {
-        let template = match size {
-            Some(_) => "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left",
-            None => "{spinner} {bytes}, {bytes_per_sec}",
-        };
-        let style = ProgressStyle::with_template(template).expect("both templates are well formed");
-        let bar = ProgressBar::with_draw_target(size, ProgressDrawTarget::hidden());
-        let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
-        Self { bar, appears_at: Some(Instant::now() + QUIET_START) }
-    }
+/// A file and its new name, or a folder and the folder that its files go to.
+pub(crate) struct Pair {
+    pub(crate) from: End,
+    pub(crate) to: End,
+    pub(crate) is_folder: bool,
+}
 
-    fn advance(&mut self, part: &[u8]) {
-        if self.appears_at.take_if(|at| *at <= Instant::now()).is_some() {
-            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+/// One file's part of a transfer.
+struct Task {
+    from: End,
+    to: End,
+    /// What the listings said of the source and, if that was listed, of the destination.
+    listed: Option<(Facts, Option<Option<Facts>>)>,
+    look_alikes: Vec<StoragePath>,
+}
+
+enum Step {
+    Copy(Box<Task>),
+    Fail(String, anyhow::Error),
+    Note(String),
+}
+
+/// What the files of one run share.
+struct Run {
+    options: Transfer,
+    progress: Progress,
+    large: Semaphore,
+    unsynced: RefCell<Unsynced>,
+}
+
+impl Transfer {
+    /// Copies all of `pairs`, and sums up. It fails unless every file arrived.
+    pub(crate) async fn run(self, pairs: Vec<Pair>) -> Result<()> {
+        match &pairs[..] {
+            // Its own error says more than a count of one.
+            [Pair { from, to, is_folder: false }] if !self.dry_run => {
+                let run = Run::new(self, Progress::of_one_file());
+                run.copy(&Task::new(from.clone(), to.clone(), None, ""))
+                    .await
+                    .with_context(|| from.to_string())?;
+                run.unsynced.take().sync()
+            }
+            _ => self.tally(pairs, |_| {}).await?.conclude(),
         }
-        self.bar.inc(part.len() as u64);
     }
-}
 
-/// Hands each part of `download` to `write`, and fails at the end if they are not what its tag says.
-pub(crate) async fn receive(
-    mut download: Download,
-    mut write: impl FnMut(&[u8]) -> Result<()>,
-) -> Result<()> {
-    let (mut progress, mut hasher) = (Progress::new(download.size()), blake3::Hasher::new());
-    while let Some(part) = download.try_next().await? {
-        write(&part)?;
-        hasher.update(&part);
-        progress.advance(&part);
+    /// Copies all of `pairs`, and shows `visit` each source on the way.
+    pub(crate) async fn tally(self, pairs: Vec<Pair>, mut visit: impl FnMut(&End)) -> Result<Tally> {
+        let run = &Run::new(self, Progress::of_many_files());
+        let steps = stream::iter(pairs).flat_map(|pair| self.steps(pair));
+        let mut outcomes = steps
+            .map_ok(|step| {
+                if let Step::Copy(task) = &step {
+                    visit(&task.from);
+                }
+                run.take(step)
+            })
+            .try_buffer_unordered(FILES_AT_ONCE);
+        let mut tally = Tally::of(self);
+        while let Some((name, outcome)) = outcomes.try_next().await? {
+            tally.record(&name, outcome, &run.progress)?;
+        }
+        run.unsynced.take().sync().map(|()| tally)
     }
-    let is_whole = download.etag().is_none_or(|told| told == tag_of(&hasher));
-    ensure!(is_whole, "what arrived does not match the file's hash");
-    Ok(())
-}
 
-/// Uploads the local file `source`.
-pub(crate) async fn send_file(storage: &Storage, path: &StoragePath, source: File) -> Result<()> {
-    let size =
-        source.metadata().ok().filter(|facts| facts.is_file() && facts.len() > 0).map(|facts| facts.len());
-    send(storage, path, parts_of(source), size).await
-}
-
-pub(crate) async fn send(
-    storage: &Storage,
-    path: &StoragePath,
-    parts: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
-    size: Option<u64>,
-) -> Result<()> {
-    let mut progress = Progress::new(size);
-    storage.put_stream(path, parts.inspect_ok(move |part| progress.advance(part)), size).await?;
-    Ok(())
-}
-
-/// What `source` holds, read on a thread of its own because a pipe may stall.
-pub(crate) fn parts_of(mut source: impl Read + Send + 'static) -> impl Stream<Item = io::Result<Bytes>> {
-    let (sender, mut receiver) = tokio::sync::mpsc::channel(4);
-    std::thread::spawn(move || {
-        let mut buffer = vec![0; PART_BYTES];
-        loop {
-            let part = match source.read(&mut buffer) {
-                Ok(0) => return,
-                Err(fault) if fault.kind() == io::ErrorKind::Interrupted => continue,
-                read => read.map(|length| Bytes::copy_from_slice(&buffer[..length])),
+    fn steps(self, Pair { from, to, is_folder }: Pair) -> LocalBoxStream<'static, Result<Step>> {
+        if !is_folder {
+            return stream::iter([Ok(Step::Copy(Task::new(from, to, None, "").into()))]).boxed_local();
+        }
+        // Asking a homeserver about each file would double the requests. Asking a disk costs nothing.
+        let is_listed = matches!(to, End::Stored(_));
+        let theirs = if is_listed && !self.to_nothing { to.list() } else { stream::empty().boxed_local() };
+        let (ours, mut previous) = (from.list(), String::new());
+        let mut step = move |(ours, theirs): (Option<Found>, Option<Found>)| {
+            let Found { name, what } = ours?;
+            let shown = from.show(&name);
+            let task = |facts: Facts| {
+                let (from, to) = (from.join(&name)?, to.join(&name)?);
+                let theirs = is_listed.then(|| theirs.and_then(|found| found.what.ok()));
+                let task = Task::new(from, to, Some((facts, theirs)), &previous);
+                previous = task.to.to_string();
+                anyhow::Ok(task)
             };
-            if sender.blocking_send(part).is_err() {
-                return;
-            }
-        }
-    });
-    stream::poll_fn(move |context| receiver.poll_recv(context))
-}
-
-/// The entity tag that a homeserver would give the local file at `path`.
-pub(crate) fn tag_of_file(path: &Path) -> Result<String> {
-    Ok(tag_of(blake3::Hasher::new().update_reader(File::open(path)?)?))
-}
-
-/// The entity tag of a stored file, or none if there is no such file.
-pub(crate) async fn stored_tag(storage: &Storage, path: &StoragePath) -> Result<Option<String>> {
-    let Some(entry) = storage.stat(path).await? else { return Ok(None) };
-    entry.etag.context("the homeserver does not tell the file's hash").map(Some)
-}
-
-fn tag_of(hasher: &blake3::Hasher) -> String {
-    Digest::from_bytes(hasher.finalize().into()).etag()
-}
-
-/// What has become of a batch of files. One that fails does not stop the others.
-#[derive(Default)]
-pub(crate) struct Tally {
-    pub(crate) copied: u64,
-    unchanged: u64,
-    failed: u64,
-    outages_in_a_row: u32,
-}
-
-/// What was done about one file.
-pub(crate) enum Done {
-    Copied,
-    AlreadyThere,
-}
-
-impl Tally {
-    /// Counts one file, and names it if it failed. Gives up if the homeserver seems to be down.
-    pub(crate) fn record(&mut self, name: impl std::fmt::Display, outcome: Result<Done>) -> Result<()> {
-        let is_outage =
-            |error: &anyhow::Error| error.downcast_ref().is_some_and(keystead_sdk::Error::is_retryable);
-        self.outages_in_a_row =
-            if outcome.as_ref().is_err_and(is_outage) { self.outages_in_a_row + 1 } else { 0 };
-        match outcome {
-            Ok(Done::Copied) => self.copied += 1,
-            Ok(Done::AlreadyThere) => self.unchanged += 1,
-            Err(error) => {
-                self.failed += 1;
-                say!("not copied: {name}: {error:#}");
-            }
-        }
-        ensure!(
-            self.outages_in_a_row < 5,
-            "a homeserver keeps failing; run the same command again to resume"
-        );
-        Ok(())
-    }
-
-    /// Sums up, and fails unless every file arrived.
-    pub(crate) fn conclude(&self) -> Result<()> {
-        say!("Copied {}; {} already there.", count(self.copied, "file"), self.unchanged);
-        if self.failed > 0 {
-            bail!("{} did not arrive; run the same command again to resume", count(self.failed, "file"));
-        }
-        Ok(())
+            Some(match what.map(task) {
+                Ok(Ok(task)) => Step::Copy(task.into()),
+                Ok(Err(fault)) | Err(Skipped::Failed(fault)) => Step::Fail(shown, fault),
+                Err(Skipped::Harmless(why)) => Step::Note(format!("Leaving out {shown}: {why}.")),
+            })
+        };
+        side_by_side(ours, theirs)
+            .try_filter_map(move |both| std::future::ready(Ok(step(both))))
+            .boxed_local()
     }
 }
 
-/// Runs `attempt` again while a server asks for patience, as a rate limit does during a large batch.
-pub(crate) async fn patiently<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
-    for _ in 0..10 {
-        let result = attempt().await;
-        match result
-            .as_ref()
-            .err()
-            .and_then(|error| error.downcast_ref::<keystead_sdk::Error>()?.retry_after())
+impl Task {
+    fn new(from: End, to: End, listed: Option<(Facts, Option<Option<Facts>>)>, previous: &str) -> Self {
+        let look_alikes = match &to {
+            End::Stored(Stored { path, .. }) => names::look_alikes(path, previous),
+            End::Local(_) => Vec::new(),
+        };
+        Self { from, to, listed, look_alikes }
+    }
+}
+
+impl Run {
+    fn new(options: Transfer, progress: Progress) -> Self {
+        Self { options, progress, large: Semaphore::new(LARGE_FILES_AT_ONCE), unsynced: RefCell::default() }
+    }
+
+    async fn take(&self, step: Step) -> Result<(String, Result<Done>)> {
+        Ok(match step {
+            Step::Copy(task) => (task.from.to_string(), self.copy(&task).await),
+            Step::Fail(name, fault) => (name, Err(fault)),
+            Step::Note(note) => (note, Ok(Done::LeftOut)),
+        })
+    }
+
+    async fn copy(&self, task: &Task) -> Result<Done> {
+        let (Task { from, to, listed, .. }, Transfer { overwrite, dry_run, .. }) = (task, self.options);
+        // A file that was named by itself is always copied, which takes no right to read the destination.
+        let is_forced = listed.is_none() && overwrite;
+        let theirs = match listed {
+            Some((_, Some(theirs))) => theirs.clone(),
+            _ if is_forced && !dry_run => None,
+            _ => to.stat().await?,
+        };
+        if let Some(theirs) = theirs.as_ref().filter(|_| !is_forced) {
+            let ours = listed.as_ref().map(|(ours, _)| ours.clone()).unwrap_or_default();
+            if let Some(tag) = end::common_tag((from, &ours), (to, theirs)).await? {
+                return self.remove(from, &tag).await.map(|()| Done::AlreadyThere);
+            }
+            if let End::Local(local) = to {
+                local.check_spelling()?;
+            }
+            ensure!(overwrite, DIFFERS);
+        }
+        if dry_run {
+            if listed.is_none() {
+                from.stat().await?.context("there is no such file")?;
+            }
+            let verb = if theirs.is_some() { "replace" } else { "create" };
+            self.progress.above(|| print_plan(verb, to))?;
+        } else {
+            let _turn = self.turn(listed.as_ref().and_then(|(ours, _)| ours.size)).await?;
+            self.carry(from, to, is_forced || theirs.is_some()).await?;
+        }
+        // Only now, so that of two such names in one run the later finds the earlier.
+        if let End::Stored(to) = to
+            && let Some(note) = to.look_alike_note(task.look_alikes.clone()).await
         {
-            Some(pause) => tokio::time::sleep(pause.min(Duration::from_secs(60))).await,
-            None => return result,
+            self.progress.above(|| say!("{note}"));
+        }
+        Ok(Done::Copied)
+    }
+
+    async fn carry(&self, from: &End, to: &End, replaces: bool) -> Result<()> {
+        match (from, to) {
+            (End::Local(from), End::Stored(to)) => self.upload(from, to).await,
+            (End::Stored(from), End::Local(to)) => self.download(from, to, replaces).await,
+            (End::Stored(source), End::Stored(to)) => {
+                match self.options.within_one_account(source, to, replaces).await? {
+                    Some(_) => Ok(()),
+                    None => self.remove(from, &self.pass_on(source, to).await?).await,
+                }
+            }
+            (End::Local(_), End::Local(_)) => bail!("one side must be a homeserver"),
         }
     }
-    attempt().await
+
+    /// For a move: deletes the source, if it is still the version with `tag` that arrived.
+    async fn remove(&self, source: &End, tag: &str) -> Result<()> {
+        let (End::Stored(Stored { storage, path }), true) =
+            (source, self.options.removes && !self.options.dry_run)
+        else {
+            return Ok(());
+        };
+        match storage.delete_if_match(path, tag).await {
+            Err(error) if error.kind() == ErrorKind::Unsupported => storage.delete(path).await,
+            deleted => deleted,
+        }
+        .context("it was copied, but could not be deleted")
+    }
+}
+
+impl Transfer {
+    /// Has the homeserver copy or move a file or folder by itself, in one step, if one session reaches both.
+    /// Gives the number of files.
+    pub(crate) async fn within_one_account(
+        self,
+        from: &Stored,
+        to: &Stored,
+        replaces: bool,
+    ) -> keystead_sdk::Result<Option<u64>> {
+        if !Rc::ptr_eq(&from.storage, &to.storage) {
+            return Ok(None);
+        }
+        let done = match self.removes {
+            true => from.storage.rename(&from.path, &to.path, replaces).await,
+            false => from.storage.copy(&from.path, &to.path, replaces).await,
+        };
+        match done {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
+            done => done.map(Some),
+        }
+    }
 }

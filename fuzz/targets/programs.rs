@@ -7,13 +7,14 @@
 mod authenticator {
     #[macro_use]
     pub(crate) mod terminal;
-    pub(crate) mod context;
     pub(crate) mod disk;
     pub(crate) mod input;
     pub(crate) mod keystore;
+    pub(crate) mod names;
     pub(crate) mod passphrase;
     pub(crate) mod phrase;
     pub(crate) mod place;
+    pub(crate) mod signals;
 }
 
 #[allow(dead_code, reason = "only the parsers are called")]
@@ -35,7 +36,7 @@ use clap::{Args, Command};
 use gate::{allow_list, site};
 use keystead_edge::{Rate, SecretUrl, fuzzing, parse_duration, parse_size};
 use keystead_fuzz::accepted;
-use keystead_protocol::text;
+use keystead_protocol::{SecretKey, text};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     static SETTINGS: LazyLock<Command> =
@@ -49,6 +50,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     gate(input, &text);
     arguments(&text);
     key_store(input);
+    agent(input);
 });
 
 fn units(input: &str) {
@@ -107,7 +109,17 @@ fn arguments(typed: &str) {
     if let Some(place) = accepted(typed.parse::<place::Place>()) {
         assert_eq!(place.path.as_str().parse::<place::Place>().unwrap().path, place.path);
     }
+    if !typed.contains('\\') {
+        assert_eq!(names::unescape(&text::printable(typed)), typed);
+    }
     accepted(phrase::restore(typed));
+}
+
+fn agent(request: &[u8]) {
+    static KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
+
+    let reply = keystead_sdk::signer::answer_as_ssh_agent(&*KEY, "label", request);
+    assert!(!reply.windows(32).any(|part| part == KEY.seed().expose()));
 }
 
 /// The input as a text file, as a key file, and as the homeserver record beside a good key file.

@@ -42,7 +42,7 @@ pub use self::{
     manager::Manager,
     review::Review,
     signup::Account,
-    ssh_agent::SshAgentKey,
+    ssh_agent::{SshAgentKey, answer_as_ssh_agent},
     terms::Terms,
 };
 use self::{error::Result, manifest_cache::ManifestCache};

@@ -73,7 +73,8 @@ pub(crate) async fn run(options: &Options, peers: &Peers, report: &mut Report) -
     });
 
     let share = far.per_second / near.per_second;
-    let found = format!("{:.0}% of {}/s: {}", share * 100.0, grouped(near.per_second), far.describe());
+    let found =
+        format!("{:.0}% of the undelayed {}/s: {}", share * 100.0, grouped(near.per_second), far.describe());
     report.add_goal("Far: writes of 64 users on two nodes", "60% of the undelayed rate", found, share >= 0.6);
     for (place, (who, ours, goal)) in
         [("64 users", far, 15.0), ("one user", alone, 10.0)].into_iter().enumerate()

@@ -53,8 +53,8 @@ pub(crate) async fn large(options: &Options, report: &mut Report) -> Result<()> 
     }
     let copy = median(copies);
     for ((name, speed), added) in ["upload", "download"].into_iter().zip(speeds.map(median)).zip(added) {
-        let goal = format!("half of a synced copy's {copy:.0} MiB/s; under 32 MiB more memory");
-        let found = format!("{speed:.0} MiB/s; {added:.1} MiB");
+        let goal = "half of a synced copy's speed; under 32 MiB more memory";
+        let found = format!("{speed:.0} MiB/s against a synced copy's {copy:.0}; {added:.1} MiB more memory");
         report.add_goal(format!("1 GiB {name}"), goal, found, speed >= copy / 2.0 && added < 32.0);
     }
     Ok(())

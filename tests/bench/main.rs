@@ -6,6 +6,7 @@ mod crowds;
 mod delay;
 mod far;
 mod files;
+mod folders;
 mod neighbours;
 mod peers;
 mod postgres;
@@ -74,6 +75,8 @@ enum Part {
     Trickle,
     /// A 1 GiB file.
     Large,
+    /// Many small files, up and down with `keystead`.
+    Folders,
     /// Disk use of overwrites.
     Overwrite,
     /// A tenfold larger data set, and starting after a crash.
@@ -98,7 +101,7 @@ async fn main() -> Result<()> {
     keystead_tests::build_only_servers();
     let peers = if options.alone { Peers::default() } else { Peers::install(&options.peers) };
     let outcome = run(&options, &peers, &mut report).await;
-    println!("{}", report.markdown());
+    println!("{}", report.markdown(true));
     outcome?;
     if options.record { report.record() } else { Ok(()) }
 }
@@ -117,6 +120,7 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
             Part::Streams => crowds::streams(options, report).await?,
             Part::Trickle => crowds::trickle(options, report).await?,
             Part::Large => files::large(options, report).await?,
+            Part::Folders => folders::run(options, report).await?,
             Part::Overwrite => files::overwrite(report).await?,
             Part::Neighbours => neighbours::run(options, report).await?,
             Part::Far => far::run(options, peers, report).await?,

@@ -49,7 +49,7 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
         (server, _) = start(folder.path(), &address, "on")?;
         let name = format!("Beside {}", abuse.name);
         let [read, write, revocation] = beside(abuse, options.seconds, &user, &app, &manager).await?;
-        let found = format!("read {read:.0}, write {write:.0}, revocation {revocation:.0}");
+        let found = format!("p99 in ms: read {read:.0}, write {write:.0}, revocation {revocation:.0}");
         report.add_goal(name, "p99 under 100 ms", found, read.max(write).max(revocation) < GOAL_MS);
     }
     Ok(())

@@ -68,7 +68,7 @@ pub(crate) async fn polls(options: &Options, peers: &Peers, report: &mut Report)
         Some(program) => (measure(Some(program)).await?, "at most the peer's"),
         None => (PEER_KIB, "at most"),
     };
-    let (goal, found) = (format!("{goal} {theirs:.1} KiB"), format!("{ours:.1} KiB"));
+    let (goal, found) = (format!("{goal} {theirs:.1} KiB"), format!("{ours:.1} KiB ({theirs:.1})"));
     report.add_goal("Memory for each of 10,000 long polls", goal, found, ours <= theirs);
     Ok(())
 }

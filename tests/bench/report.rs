@@ -38,7 +38,7 @@ struct Rate {
 /// One of Keystead's rates beside the peer's.
 pub(crate) struct Comparison {
     pub(crate) name: String,
-    pub(crate) goal: Option<f64>,
+    goal: Option<f64>,
     ours: Sample,
     theirs: Option<Sample>,
 }
@@ -48,7 +48,7 @@ impl Comparison {
         self.theirs.map(|theirs| self.ours.per_second / theirs.per_second)
     }
 
-    pub(crate) fn is_met(&self) -> Option<bool> {
+    fn is_met(&self) -> Option<bool> {
         Some(self.ratio()? >= self.goal?)
     }
 
@@ -131,14 +131,15 @@ impl Report {
         of_side(Side::Keystead).chain(of_side(Side::Cluster)).collect()
     }
 
-    pub(crate) fn markdown(&self) -> String {
+    /// The targets are for whoever runs the benchmark. The docs get only what was measured.
+    pub(crate) fn markdown(&self, with_targets: bool) -> String {
         let heads = "Work|Requests/s (peer's)|Ratio|Target|Met|p50, ms|p99, ms|CPU each, µs|Peak MiB";
         let rates: Vec<[String; 9]> = self.comparisons().iter().map(Comparison::row).collect();
         format!(
             "{}\n{}{}",
             self.setting,
-            table(heads, &rates),
-            table("Measure|Target|Found|Met", &self.goals)
+            table(heads, &rates, with_targets),
+            table("Measure|Target|Found|Met", &self.goals, with_targets)
         )
     }
 
@@ -150,18 +151,24 @@ impl Report {
             .context("docs/performance.md has lost its markers")?;
         fs::write(
             docs.join("performance.md"),
-            format!("{before}{BEGIN}\n{}\n{END}{after}", self.markdown()),
+            format!("{before}{BEGIN}\n{}\n{END}{after}", self.markdown(false)),
         )?;
         Ok(fs::write(docs.join("performance.svg"), chart::draw(&self.comparisons()))?)
     }
 }
 
-fn table<const N: usize>(heads: &str, rows: &[[String; N]]) -> String {
+fn table<const N: usize>(heads: &str, rows: &[[String; N]], with_targets: bool) -> String {
     if rows.is_empty() {
         return String::new();
     }
-    let rows: String = rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect();
-    format!("\n| {} |\n|{}\n{rows}", heads.replace('|', " | "), "---|".repeat(N))
+    let heads: Vec<&str> = heads.split('|').collect();
+    let shown: Vec<usize> =
+        (0..N).filter(|at| with_targets || !["Target", "Met"].contains(&heads[*at])).collect();
+    let line = |cells: &[&str]| {
+        format!("| {} |\n", shown.iter().map(|at| cells[*at]).collect::<Vec<_>>().join(" | "))
+    };
+    let rows: String = rows.iter().map(|row| line(&row.each_ref().map(String::as_str))).collect();
+    format!("\n{}|{}\n{rows}", line(&heads), "---|".repeat(shown.len()))
 }
 
 fn verdict(met: bool) -> String {

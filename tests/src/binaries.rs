@@ -21,13 +21,15 @@ const SERVERS: &[&str] = &[
     "--package=keystead-tests",
     "--package=keystead-homeserver",
     "--package=keystead-relay",
+    "--package=keystead",
+    "--bin=keystead",
     "--bin=keystead-homeserver",
     "--bin=keystead-relay",
 ];
 
 static BUILT: OnceLock<Result<HashMap<String, PathBuf>, String>> = OnceLock::new();
 
-/// Builds the homeserver and the relay now. From then on [`binary`] knows only those two.
+/// Builds the homeserver, the relay and `keystead` now. From then on [`binary`] knows only those.
 pub fn build_only_servers() {
     if env::var_os(PREBUILT).is_none() {
         built(SERVERS);

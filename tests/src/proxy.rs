@@ -7,7 +7,7 @@ use std::{
     net::{Shutdown, SocketAddr, TcpListener, TcpStream},
     sync::{
         Arc, Mutex, MutexGuard,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicUsize, Ordering},
     },
     thread,
     time::{Duration, Instant},
@@ -22,6 +22,8 @@ pub enum Fault {
     DropRequest,
     /// The server handles the request, but the connection is closed in place of its reply.
     DropReply,
+    /// The connection is closed once this many bytes of the reply have passed.
+    CutReply(usize),
     /// The proxy itself answers with this status and body.
     Answer(u16, String),
 }
@@ -137,12 +139,14 @@ fn relay(mut client: &TcpStream, upstream: SocketAddr, state: &Shared) -> std::i
     let (mut from_server, mut to_client) = (server.try_clone()?, client.try_clone()?);
     [&server, client].into_iter().try_for_each(|socket| socket.set_nodelay(true))?;
     state.lock().connections.push(client.try_clone()?);
-    let drops_reply = &AtomicBool::new(false);
+    let left_to_pass = &AtomicUsize::new(usize::MAX);
     thread::scope(|scope| {
         scope.spawn(move || {
             let mut buffer = [0; 16 << 10];
             while let Ok(count @ 1..) = from_server.read(&mut buffer) {
-                if drops_reply.load(Ordering::SeqCst) || to_client.write_all(&buffer[..count]).is_err() {
+                let passing = count.min(left_to_pass.load(Ordering::SeqCst));
+                left_to_pass.fetch_sub(passing, Ordering::SeqCst);
+                if to_client.write_all(&buffer[..passing]).is_err() || passing < count {
                     break;
                 }
             }
@@ -153,7 +157,8 @@ fn relay(mut client: &TcpStream, upstream: SocketAddr, state: &Shared) -> std::i
         while let Ok(count @ 1..) = client.read(&mut buffer) {
             match state.inspect(&buffer[..count]) {
                 Some(Fault::DropRequest) => break,
-                Some(Fault::DropReply) => drops_reply.store(true, Ordering::SeqCst),
+                Some(Fault::DropReply) => left_to_pass.store(0, Ordering::SeqCst),
+                Some(Fault::CutReply(bytes)) => left_to_pass.store(bytes, Ordering::SeqCst),
                 Some(Fault::Answer(status, body)) => {
                     let head = format!("connection: close\r\ncontent-length: {}", body.len());
                     let _ =

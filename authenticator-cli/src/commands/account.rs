@@ -3,16 +3,18 @@
 use anyhow::{Context as _, Result, ensure};
 use indicatif::HumanBytes;
 use keystead_sdk::{
-    Capabilities, ErrorKind, ServerUrl,
+    Capabilities, ErrorKind,
     protocol::{
-        GrantId,
+        GrantId, GrantKind,
         api::{AccountUpdate, GrantInfo},
     },
-    signer::SignerError,
+    signer::{Manager, SignerError},
 };
 use serde::Serialize;
 
+use super::moving::set_moved;
 use crate::{
+    choice,
     context::{self, Context},
     input,
     listing::{Format, cell, print_json, variant},
@@ -52,16 +54,48 @@ fn access(grant: &GrantInfo) -> String {
     cell((!all.is_empty()).then(|| all.join(",")))
 }
 
-pub(crate) async fn revoke(context: &Context, id: &GrantId) -> Result<()> {
-    let is_missing =
-        |error: &SignerError| matches!(error, SignerError::Call(call) if call.kind() == ErrorKind::NotFound);
-    let found = context.manage(async |manager| match manager.revoke(id).await {
-        Err(error) if is_missing(&error) => Ok(false),
-        revoked => revoked.map(|()| true),
-    });
-    ensure!(found.await?, "there is no live grant with the id {id}; `keystead sessions` lists them");
-    say!("Revoked {id}.");
-    Ok(())
+#[derive(clap::Args)]
+pub(crate) struct Revoke {
+    /// Its id or name as listed, or enough of the beginning of either
+    #[arg(allow_hyphen_values = true, value_name = "ID|NAME")]
+    which: String,
+    /// Revoke all that this fits, as when an app has signed in twice
+    #[arg(long)]
+    all: bool,
+}
+
+impl Revoke {
+    /// With `kind`, a name or a beginning picks only among grants of that kind.
+    pub(crate) async fn run(self, context: &Context, kind: Option<GrantKind>) -> Result<()> {
+        let is_missing = |error: &SignerError| matches!(error, SignerError::Call(call) if call.kind() == ErrorKind::NotFound);
+        let revoke = async |manager: &Manager| {
+            // A whole id needs no list, which may be long.
+            if let Ok(id) = self.which.parse::<GrantId>() {
+                match manager.revoke(&id).await {
+                    Err(error) if is_missing(&error) => {}
+                    revoked => return Ok(revoked.map(|()| say!("Revoked {id}."))?),
+                }
+            }
+            let mut grants = manager.grants().await?;
+            grants.retain(|grant| grant.member.is_none() && kind.is_none_or(|kind| grant.kind == kind));
+            let label = |grant: &GrantInfo| [grant.id.to_string(), grant.app.clone()];
+            let found = choice::matching(&self.which, &grants, label);
+            // It is not quoted, as it may be a token in the wrong place.
+            ensure!(
+                !found.is_empty(),
+                "there is no live grant with that id or name; `keystead sessions` lists them"
+            );
+            if !self.all {
+                choice::require_one(&found, label, "name one by its id, or pass --all")?;
+            }
+            for grant in found {
+                manager.revoke(&grant.id).await?;
+                say!("Revoked {} ({}).", grant.id, grant.app);
+            }
+            Ok(())
+        };
+        context.manage(async |manager| Ok(revoke(manager).await)).await?
+    }
 }
 
 #[derive(clap::Args)]
@@ -114,14 +148,15 @@ pub(crate) enum Account {
     RefuseV0,
     /// Accept Pubky's v0 tokens again
     AllowV0,
+    /// With --at: close a former homeserver's account to writes, so that its apps and devices learn of the move
+    Close,
+    /// Undo `close`
+    Reopen,
     /// Remove the account and all its files from the homeserver, for good
     Delete {
         /// The account's key, in place of typing it when asked
         #[arg(long, value_name = "KEY")]
         confirm: Option<String>,
-        /// Delete what is left at a former homeserver, not at the present one
-        #[arg(long, value_name = "URL")]
-        at: Option<ServerUrl>,
     },
 }
 
@@ -131,7 +166,13 @@ impl Account {
             Self::Show(format) => show(context, format).await,
             Self::RefuseV0 => refuse_v0(context, true).await,
             Self::AllowV0 => refuse_v0(context, false).await,
-            Self::Delete { confirm, at } => delete(context, confirm, at).await,
+            Self::Close => close(context).await,
+            Self::Reopen => {
+                set_moved(&context.authenticator().await?, None).await?;
+                say!("The account at {} takes writes again.", context.home_url()?);
+                Ok(())
+            }
+            Self::Delete { confirm } => delete(context, confirm).await,
         }
     }
 }
@@ -143,7 +184,17 @@ async fn show(context: &Context, format: Format) -> Result<()> {
     }
     print(format!("Account    {}\nOpened     {}", account.user, account.created_at))?;
     print(format!("Storage    {} of {}", HumanBytes(account.used_bytes), HumanBytes(account.quota_bytes)))?;
-    print(format!("v0 tokens  {}", if account.refuse_v0_tokens { "refused" } else { "accepted" }))
+    print(format!("v0 tokens  {}", if account.refuse_v0_tokens { "refused" } else { "accepted" }))?;
+    account.moved_to.map_or(Ok(()), |url| print(format!("Closed     moved to {url}")))
+}
+
+async fn close(context: &Context) -> Result<()> {
+    let former = context.former.as_ref().context("name the homeserver that you moved away from: --at URL")?;
+    let present = context.home()?.ok_or(SignerError::NoHomeserver)?.url;
+    set_moved(&context.authenticator().await?, Some(present)).await?;
+    say!("Closed the account at {former} to writes.");
+    say!("To fetch what was stored there since the move: keystead export DIR --at {former}");
+    Ok(())
 }
 
 async fn refuse_v0(context: &Context, refuse: bool) -> Result<()> {
@@ -154,36 +205,18 @@ async fn refuse_v0(context: &Context, refuse: bool) -> Result<()> {
     Ok(())
 }
 
-async fn delete(context: &Context, confirm: Option<String>, at: Option<ServerUrl>) -> Result<()> {
-    let user = context.unlock()?;
-    ensure!(user.authenticator.device().is_none(), SignerError::RootOnly("delete the account"));
-    let present = user.authenticator.home().cloned();
-    let home = match at {
-        Some(url) => {
-            let former = context.client.homeserver(url).await?;
-            // Were it to claim the present one's key, it could pass our token on and act there.
-            ensure!(
-                present.as_ref().is_none_or(|present| present.key != former.key),
-                "{} has the key of your present homeserver; leave out --at to delete the account there",
-                former.url
-            );
-            former
-        }
-        None => present.clone().ok_or(SignerError::NoHomeserver)?,
-    };
-    let (key, there) = (user.authenticator.user(), user.authenticator.at(home.clone()));
-    if present.as_ref() != Some(&home) {
-        there.check_home().await?;
-    }
+async fn delete(context: &Context, confirm: Option<String>) -> Result<()> {
+    let identity = context.identity()?;
+    ensure!(identity.certificate().is_none(), SignerError::RootOnly("delete the account"));
+    let (key, url, there) = (identity.user(), context.home_url()?, context.authenticator().await?);
     ensure!(!there.is_at_pubky().await?, "at a Pubky homeserver, only its operator can delete an account");
     let question = format!(
-        "This removes the account and ALL its files from {}, for good.\n\
-         `keystead export` saves them first. To go on, type its key, {key}:\n",
-        home.url
+        "This removes the account and ALL its files from {url}, for good.\n\
+         `keystead export` saves them first. To go on, type its key, {key}:\n"
     );
     let typed = match (confirm, Terminal::open()) {
         (Some(typed), _) => typed,
-        (None, Some(terminal)) => terminal.ask(&question).await?,
+        (None, Some(terminal)) => terminal.ask(&question).await?.0,
         (None, None) => {
             say_block(&question);
             input::read_stdin()?.to_string()
@@ -193,9 +226,9 @@ async fn delete(context: &Context, confirm: Option<String>, at: Option<ServerUrl
         .context("that is not the account's key, so nothing was deleted; a script passes --confirm KEY")?;
 
     context::manage(&there, Capabilities::default(), async |manager| manager.delete_account().await).await?;
-    if present.as_ref() == Some(&home) {
-        user.identity.forget_home()?;
+    if context.former.is_none() {
+        identity.forget_home()?;
     }
-    say!("Deleted the account at {}. The key stays in the key store.", home.url);
+    say!("Deleted the account at {url}. The key stays in the key store.");
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Result, bail, ensure};
 use keystead_sdk::{
     Capabilities,
-    protocol::api::GrantInfo,
+    protocol::{Action, api::GrantInfo},
     signer::{self, Answered, Delivery, Link, Review},
 };
 use zeroize::Zeroizing;
@@ -17,9 +17,10 @@ use zeroize::Zeroizing;
 use crate::{
     context::{self, Context},
     input,
+    keystore::Key,
     prompt::Prompt,
     screenshot,
-    terminal::{Terminal, print_once, say_block},
+    terminal::{Terminal, columns, print_once, say_block},
 };
 
 /// How long the prompt waits for a list that only adds to it.
@@ -48,9 +49,9 @@ impl LinkSource {
             (_, Some(link)) => link.into(),
             (None, None) => match Terminal::open().filter(|_| io::stdin().is_terminal()) {
                 Some(terminal) => {
-                    let pasted = terminal.ask("Paste the link: ").await?;
-                    terminal.discard_typed();
-                    pasted.into()
+                    let (line, rest) = terminal.ask("Paste the link: ").await?;
+                    // A link that was copied from a narrow window comes in several lines.
+                    if line.parse::<Link>().is_ok() { line } else { line + &rest }.into()
                 }
                 None => input::read_stdin()?,
             },
@@ -96,7 +97,12 @@ impl Approve {
         link.check(SystemTime::now().into())?;
         ensure!(link.is_device() || !self.device, "--device was given, but this link is not from a device");
 
-        let user = context.unlock()?;
+        // Encryption keys come from the key itself, which no agent gives out.
+        let needs_seed = matches!(&link, Link::Pubky(request) if request.capabilities.iter().any(|it| it.has(Action::Encrypt)));
+        let user = context.unlock_by(|identity| match needs_seed && !identity.is_in_ssh_agent() {
+            true => Ok(Key::Secret(identity.open_with_passphrase()?.into())),
+            false => identity.unlock(),
+        })?;
         let mut review = user.authenticator.review(&text).await?;
         if let Some(capabilities) = &self.caps {
             review.narrow(capabilities)?;
@@ -115,7 +121,7 @@ impl Approve {
         let prompt =
             Prompt::new(&review, &user.identity.name.to_string(), live_grants(&review).await.as_deref());
         if self.yes && link.is_device() == self.device {
-            say_block(&prompt.render(false));
+            say_block(&prompt.render(false, columns(io::stderr())));
         } else if !ask(&prompt, &review).await? {
             if matches!(link, Link::Keystead(_)) {
                 review.deny().await?;
@@ -125,7 +131,7 @@ impl Approve {
 
         if review.signup_offer().is_some() {
             let home = review.accept_signup_offer().await?;
-            context.settle(&user, review.authenticator()).await?;
+            context.settle(user, review.authenticator()).await?;
             say!("Your homeserver is now {}", home.url);
         }
         let answered = review.approve().await?;
@@ -154,15 +160,15 @@ async fn live_grants(review: &Review) -> Option<Vec<GrantInfo>> {
 async fn ask(prompt: &Prompt, review: &Review) -> Result<bool> {
     let is_device = review.link().is_device();
     let Some(terminal) = Terminal::open() else {
-        say_block(&prompt.render(false));
+        say_block(&prompt.render(false, None));
         let flags = if is_device { "--yes --device" } else { "--yes" };
         bail!("there is no terminal to ask on, so nothing was granted; to approve this, pass {flags}");
     };
-    let facts = prompt.render(Terminal::is_styled());
+    let facts = prompt.render(Terminal::is_styled(), terminal.columns());
     tokio::select! {
         approved = terminal.confirm(&facts, if is_device { "Certify this device?" } else { "Approve?" }) => approved,
         reason = review.closed() => {
-            terminal.discard_typed();
+            terminal.take_typed()?;
             terminal.show("\n")?;
             Err(reason.into())
         }

@@ -12,6 +12,7 @@ use keystead_sdk::{
 
 use super::answer::LinkSource;
 use crate::{
+    access::outside_storage,
     disk::{self, Readers},
     input,
     listing::print_json,
@@ -80,12 +81,13 @@ impl App {
                 print(key.public_key())
             }
             Self::Manifest(args) => {
+                outside_storage(&args.caps).for_each(|warning| say!("WARNING: {warning}"));
                 print_json(&args.into_manifest()?)?;
                 say!("Serve this at https://YOUR-DOMAIN{MANIFEST_PATH}");
                 Ok(())
             }
             Self::Sign { key, manifest, link } => {
-                let manifest = Manifest::from_json(input::read_text_file(&manifest)?.as_bytes())?;
+                let manifest = Manifest::from_json(input::read_lines(&manifest)?.as_bytes())?;
                 print(read_key(&key)?.sign_link(&link.read().await?, &manifest)?)
             }
         }

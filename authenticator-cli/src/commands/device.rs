@@ -1,13 +1,15 @@
 //! Devices: machines that approve apps with a key of their own.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use keystead_sdk::{
     Capabilities, PublicKey, Qr, ServerUrl,
-    protocol::{DeviceCertificate, Domain},
-    signer::{DeviceJoin, JoinedDevice, SignerError},
+    protocol::{DeviceCertificate, Domain, api::DeviceInfo},
+    signer::{DeviceJoin, JoinedDevice, Manager, SignerError},
 };
 
 use crate::{
+    access::outside_storage,
+    choice,
     context::Context,
     listing::{Format, cell},
     passphrase,
@@ -22,8 +24,9 @@ pub(crate) enum Device {
     List(Format),
     /// Revoke a device for good, with all that it granted
     Revoke {
-        /// Its key, from `keystead device list`
-        key: PublicKey,
+        /// Its key or name from `keystead device list`, or enough of the beginning of either
+        #[arg(value_name = "KEY|NAME")]
+        which: String,
     },
 }
 
@@ -64,34 +67,53 @@ impl Device {
                     },
                 )
             }
-            Self::Revoke { key } => {
-                ensure!(key != context.identity()?.user(), SignerError::RootIsNoDevice);
-                let was_listed = context.manage(async |manager| {
-                    let devices = manager.devices().await?;
-                    manager.revoke_device(key).await.map(|()| devices.iter().any(|device| device.key == key))
-                });
-                match was_listed.await? {
-                    true => say!("Revoked the device {key}, and all that it granted."),
-                    false => say!(
-                        "Revoked {key} for good, but it was NOT one of your devices; see `keystead device list`."
-                    ),
-                }
-                Ok(())
+            Self::Revoke { which } => {
+                ensure!(which.parse() != Ok(context.identity()?.user()), SignerError::RootIsNoDevice);
+                context.manage(async |manager| Ok(revoke(manager, &which).await)).await?
             }
         }
     }
 }
 
+async fn revoke(manager: &Manager, which: &str) -> Result<()> {
+    let devices = manager.devices().await?;
+    // A whole key may be that of a device which the homeserver has not met yet.
+    let key = match which.parse::<PublicKey>() {
+        Ok(key) => key,
+        Err(_) => {
+            let live: Vec<&DeviceInfo> =
+                devices.iter().filter(|device| device.revoked_at.is_none()).collect();
+            let label = |device: &&DeviceInfo| [device.key.to_string(), cell(device.name.as_ref())];
+            let found = choice::matching(which, &live, label);
+            choice::require_one(&found, label, "name one by its key")?;
+            found.first().context("no device has that key or name; `keystead device list` lists them")?.key
+        }
+    };
+    manager.revoke_device(key).await?;
+    match devices.iter().any(|device| device.key == key) {
+        true => say!("Revoked the device {key}, and all that it granted."),
+        false => {
+            say!("Revoked {key} for good, but it was NOT one of your devices; see `keystead device list`.")
+        }
+    }
+    Ok(())
+}
+
 impl Join {
     async fn run(self, context: &Context) -> Result<()> {
         let (identity, passphrase) = (context.new_name()?, passphrase::KEY.choose()?);
+        outside_storage(&self.caps).for_each(|warning| say!("WARNING: {warning}"));
         let name = self.name.map_or_else(host_name, Ok)?;
         let mut join = DeviceJoin::new(&context.client, self.relay, name, self.caps);
         if let Some(account) = self.account {
             join = join.only_for(account);
         }
         let link = join.link()?;
-        say_block(&format!("{}\n", Qr::new(&link)?));
+        let (qr, style) = (Qr::new(&link)?, keystead_sdk::Terminal::detect());
+        say_block(&match terminal_size::terminal_size_of(std::io::stderr()) {
+            Some((columns, rows)) => qr.to_text_within(style, columns.0.into(), rows.0.into()) + "\n",
+            None => qr.to_text(style) + "\n",
+        });
         print_once("link", &link)?;
         say!("Run `keystead approve` with this link on the machine with the root key.");
         say!("It must show the code {}. Waiting…", join.code());

@@ -1,25 +1,20 @@
-//! Listing, reading, writing and deleting files.
+//! Listing and deleting files.
 
-use std::{
-    fs::{self, File, OpenOptions},
-    io::{self, IsTerminal, Write},
-    path::{Path, PathBuf},
-};
+use std::rc::Rc;
 
 use anyhow::{Context as _, Result, ensure};
-use keystead_sdk::{
-    Download, Entry, Storage, StoragePath,
-    protocol::{Action, text},
-};
+use futures_util::TryStreamExt;
+use indicatif::HumanBytes;
+use keystead_sdk::{Entry, Storage, StoragePath, protocol::text};
 
-use super::archive::{all_files, plain_name};
+use super::copying::{DryRun, is_file};
 use crate::{
+    access::{Need, READ, READ_WRITE, WRITE, with_storage},
     context::Context,
-    disk::{Draft, Readers},
     listing::{Format, cell, count},
     place::Place,
-    terminal::{output_error, print},
-    transfer,
+    terminal::{Terminal, print_plan},
+    transfer::Stored,
 };
 
 #[derive(clap::Args)]
@@ -36,143 +31,110 @@ pub(crate) struct Ls {
 
 impl Ls {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
-        let entries =
-            self.path.open(context, Action::Read, true, async |storage| self.list(storage).await).await?;
+        let entries = if self.path.path == StoragePath::root() && !self.recursive {
+            vec![Entry::new("/priv/".parse()?), Entry::new("/pub/".parse()?)]
+        } else {
+            let need = Need { place: &self.path, actions: READ, and_below: true };
+            with_storage(context, &[need], async |storages| self.list(&storages[0]).await).await?
+        };
         self.format.print(&entries, ["SIZE", "MODIFIED", "PATH"], |entry| {
-            [cell(entry.size), cell(entry.modified_at), entry.path.to_string()]
+            [cell(entry.size), cell(entry.mtime.or(entry.modified_at)), entry.path.to_string()]
         })
     }
 
-    async fn list(&self, storage: &Storage) -> Result<Vec<Entry>> {
+    async fn list(&self, storage: &Rc<Storage>) -> Result<Vec<Entry>> {
         let path = &self.path.path;
-        if *path == StoragePath::root() {
-            return match self.recursive {
-                true => Ok(futures_util::TryStreamExt::try_collect(all_files(storage)).await?),
-                false => Ok(vec![Entry::new("/priv/".parse()?), Entry::new("/pub/".parse()?)]),
-            };
-        }
-        let listing = storage.list(path);
-        let entries = if self.recursive { listing } else { listing.shallow() }.all().await?;
-        if entries.is_empty() && !path.is_folder() {
-            return Ok(storage.stat(path).await.ok().flatten().into_iter().collect());
-        }
-        Ok(entries)
-    }
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Get {
-    /// A file such as /pub/notes/a.txt, or the address of someone else's
-    path: Place,
-    /// The local file or folder to write to [default: standard output]
-    file: Option<PathBuf>,
-}
-
-impl Get {
-    pub(crate) async fn run(self, context: &Context) -> Result<()> {
-        let path = &self.path.path;
-        let get = async |storage: &Storage| {
-            let download = storage.download(path).await.with_context(|| path.to_string())?;
-            match self.file.as_deref().filter(|file| *file != Path::new("-")) {
-                Some(folder) if folder.is_dir() => {
-                    let file = folder.join(plain_name(path.as_str().rsplit('/').next().unwrap_or_default())?);
-                    save(download, &file).await
-                }
-                Some(file) => save(download, file).await,
-                None if io::stdout().is_terminal() => show(download).await,
-                None => {
-                    transfer::receive(download, |part| io::stdout().write_all(part).map_err(output_error))
-                        .await?;
-                    io::stdout().flush().map_err(output_error)
-                }
-            }
+        let listed = match self.recursive {
+            true => Stored { storage: storage.clone(), path: path.clone() }.entries().try_collect().await,
+            false => storage.list(path).shallow().all().await,
         };
-        self.path.open(context, Action::Read, false, get).await
-    }
-}
-
-async fn save(download: Download, file: &Path) -> Result<()> {
-    // Renaming over a device or a pipe, such as /dev/null, would destroy it.
-    if fs::metadata(file).is_ok_and(|existing| !existing.is_file()) {
-        let mut device = OpenOptions::new().write(true).open(file)?;
-        return transfer::receive(download, |part| Ok(device.write_all(part)?)).await;
-    }
-    let file = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
-    let mut draft = Draft::new(&file, Readers::Usual)?;
-    transfer::receive(download, |part| draft.append(part)).await?;
-    draft.replace()
-}
-
-/// Any app may have written the file, so it does not get to steer the terminal.
-async fn show(download: Download) -> Result<()> {
-    let bytes = download.bytes().await?;
-    let contents = str::from_utf8(&bytes).ok().context("it is not text; name a file to write it to")?;
-    contents
-        .lines()
-        .try_for_each(|line| print(line.split('\t').map(text::printable).collect::<Vec<String>>().join("\t")))
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Put {
-    /// The local file, or "-" for standard input
-    file: PathBuf,
-    /// Where to store it. In a folder, it keeps its name
-    path: Place,
-}
-
-impl Put {
-    pub(crate) async fn run(mut self, context: &Context) -> Result<()> {
-        let source = (self.file != Path::new("-")).then(|| File::open(&self.file)).transpose();
-        let source =
-            source.with_context(|| format!("could not read the local file {}", self.file.display()))?;
-        ensure!(
-            !self.file.is_dir(),
-            "{} is a folder; `keystead import` uploads many files",
-            self.file.display()
-        );
-        if self.path.path.is_folder() {
-            let name = self.file.file_name().and_then(|name| name.to_str()).filter(|_| source.is_some());
-            self.path.path =
-                self.path.path.join(name.context("the path ends in /, so give the file a name")?)?;
+        // A link to one file may not list.
+        if !path.is_folder()
+            && listed.as_ref().map_or_else(|error| error.status() == Some(403), Vec::is_empty)
+            && let Ok(Some(file)) = storage.stat(path).await
+        {
+            return Ok(vec![file]);
         }
-        let path = &self.path.path;
-        let put = async |storage: &Storage| match source {
-            Some(file) => transfer::send_file(storage, path, file).await,
-            None => transfer::send(storage, path, transfer::parts_of(io::stdin()), None).await,
-        };
-        self.path.open(context, Action::Write, false, put).await?;
-        say!("Stored {path}");
-        Ok(())
+        Ok(listed?)
     }
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Rm {
-    /// The file, or with --recursive the folder
-    path: Place,
-    /// Delete a folder with all that is in it
+    /// The files, or with --recursive the folders
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<Place>,
+    /// Delete a folder with all that is in it. At a terminal, this says how much that is, and asks
     #[arg(long, short)]
     recursive: bool,
+    /// Do not ask
+    #[arg(long, short, short_alias = 'f')]
+    yes: bool,
+    #[command(flatten)]
+    dry_run: DryRun,
 }
 
 impl Rm {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
-        let path = &self.path.path;
-        ensure!(
-            self.recursive || !path.is_folder(),
-            "{path} is a folder; --recursive deletes all that is in it"
-        );
-        let delete = async |storage: &Storage| {
-            let below = if self.recursive { storage.delete_folder(path).await? } else { 0 };
-            if below > 0 || path.is_folder() {
-                return Ok(below);
+        for Place { path, .. } in &self.paths {
+            ensure!(
+                self.recursive || !path.is_folder(),
+                "{path} is a folder; --recursive deletes all that is in it"
+            );
+        }
+        let terminal = Terminal::open().filter(|_| self.recursive && !self.yes);
+        let looks_first = terminal.is_some() || self.dry_run.dry_run;
+        let actions = if looks_first { READ_WRITE } else { WRITE };
+        let needs: Vec<Need> =
+            self.paths.iter().map(|place| Need { place, actions, and_below: self.recursive }).collect();
+        with_storage(context, &needs, async |storages| {
+            let targets = || self.paths.iter().map(|place| &place.path).zip(storages);
+            let (mut facts, mut files) = (String::new(), 0);
+            for (path, storage) in targets().filter(|_| looks_first) {
+                let (found, bytes) = self.survey(storage, path).await?;
+                let line = format!("{path}: {}, {}", count(found, "file"), HumanBytes(bytes));
+                (facts, files) = (facts + &text::printable(&line) + "\n", files + found);
             }
-            storage.delete(path).await.map(|()| 1).with_context(|| path.to_string())
+            if self.dry_run.dry_run {
+                say!("Would delete {}.", count(files, "file"));
+                return Ok(());
+            }
+            if let Some(terminal) = terminal.filter(|_| files > 0) {
+                ensure!(terminal.confirm(&facts, "Delete for good?").await?, "nothing was deleted");
+            }
+            let mut deleted = 0;
+            for (path, storage) in targets() {
+                deleted += self.delete(storage, path).await.with_context(|| path.to_string())?;
+            }
+            say!("Deleted {}.", count(deleted, "file"));
+            Ok(())
+        })
+        .await
+    }
+
+    /// Counts the files and bytes that would go. A dry run also prints each.
+    async fn survey(&self, storage: &Rc<Storage>, path: &StoragePath) -> Result<(u64, u64)> {
+        let add = |(files, bytes): (u64, u64), entry: Entry| {
+            if self.dry_run.dry_run {
+                print_plan("delete", &entry.path)?;
+            }
+            anyhow::Ok((files + 1, bytes.saturating_add(entry.size.unwrap_or(0))))
         };
-        say!(
-            "Deleted {}.",
-            count(self.path.open(context, Action::Write, self.recursive, delete).await?, "file")
-        );
-        Ok(())
+        if !self.recursive || (!path.is_folder() && is_file(storage, path).await?) {
+            return add(
+                (0, 0),
+                storage.stat(path).await?.with_context(|| format!("there is no file at {path}"))?,
+            );
+        }
+        let entries = Stored { storage: storage.clone(), path: path.clone() }.entries();
+        entries.err_into().try_fold((0, 0), |sums, entry| std::future::ready(add(sums, entry))).await
+    }
+
+    async fn delete(&self, storage: &Storage, path: &StoragePath) -> Result<u64> {
+        let below = if self.recursive { storage.delete_folder(path).await? } else { 0 };
+        if below > 0 || path.is_folder() {
+            return Ok(below);
+        }
+        Ok(storage.delete(path).await.map(|()| 1)?)
     }
 }

@@ -8,20 +8,22 @@ use std::{
 use anyhow::{Context as _, Result, bail};
 use keystead_sdk::{
     protocol::{
-        Capabilities, PublicKey, SecretKey, ServerUrl, Signer, Timestamp,
+        Capabilities, PublicKey, Secret, SecretKey, ServerUrl, Signer, Timestamp,
         pubky::{self, open_recovery_file, seal_recovery_file},
         text,
     },
     signer::{SignerError, SshAgentKey},
 };
 use serde::Serialize;
+use unicode_normalization::UnicodeNormalization;
+use zeroize::Zeroizing;
 
 use crate::{
     context::Context,
     disk::{self, Readers},
     input,
-    keystore::{self, Identity, Key, Name},
-    listing::{Format, cell, print_json},
+    keystore::{self, Identity, Name},
+    listing::{Format, cell, count, print_json},
     passphrase, phrase,
     terminal::{Terminal, print, print_once},
 };
@@ -40,7 +42,7 @@ impl Init {
             let key = choose_agent_key(text::trim(&wanted))?;
             context.store.add_agent_key(&name, &key)?;
             say!("Any host that you forward this agent to can sign as you. There is no recovery phrase.");
-            announce(&name, key.public_key());
+            announce(context, &name, key.public_key());
             return Ok(());
         }
         let passphrase = passphrase::KEY.choose()?;
@@ -50,7 +52,7 @@ impl Init {
         // First, so that no key is ever stored whose phrase went nowhere.
         print_once("recovery phrase", &phrase)?;
         context.store.add(&name, &key, &passphrase, None)?;
-        announce(&name, key.public_key());
+        announce(context, &name, key.public_key());
         Ok(())
     }
 }
@@ -73,9 +75,12 @@ fn choose_agent_key(wanted: &str) -> Result<SshAgentKey> {
     bail!("name exactly one of ssh-agent's keys after --ssh-agent: {}", held.join(", "))
 }
 
-fn announce(name: &Name, key: PublicKey) {
+fn announce(context: &Context, name: &Name, key: PublicKey) {
     say!("The identity {name} has the key {key}");
-    let choice = if *name == Name::default() { String::new() } else { format!(" --identity {name}") };
+    let choice = match context.store.default_name().is_ok_and(|default| default == *name) {
+        true => String::new(),
+        false => format!(" --identity {name}"),
+    };
     say!("Next, name your homeserver: keystead{choice} signup URL");
 }
 
@@ -83,7 +88,13 @@ fn announce(name: &Name, key: PublicKey) {
 pub(crate) fn restore(context: &Context) -> Result<()> {
     let name = context.new_name()?;
     let written = match Terminal::open().filter(|_| io::stdin().is_terminal()) {
-        Some(terminal) => terminal.ask_secret("Recovery phrase (not shown as you type): ")?,
+        Some(terminal) => {
+            terminal.ask_secret_lines("Recovery phrase (not shown as you type): ", |so_far| {
+                let missing = Some(phrase::missing_words(so_far) as u64).filter(|missing| *missing > 0);
+                let missing = missing.filter(|_| !pubky::Link::has_scheme(so_far))?;
+                Some(format!("{} to go: ", count(missing, "word")))
+            })?
+        }
         None => input::read_stdin()?,
     };
     let key = match pubky::Link::has_scheme(&written).then(|| written.parse()).transpose()? {
@@ -96,7 +107,7 @@ pub(crate) fn restore(context: &Context) -> Result<()> {
 
 fn adopt(context: &Context, name: &Name, key: &SecretKey) -> Result<()> {
     context.store.add(name, key, &passphrase::KEY.choose()?, None)?;
-    announce(name, key.public_key());
+    announce(context, name, key.public_key());
     print(key.public_key())
 }
 
@@ -120,7 +131,8 @@ impl Recovery {
             Self::Import { file } => {
                 let name = context.new_name()?;
                 let sealed = input::read_file(&file, 4096)?;
-                let seed = open_recovery_file(&sealed, &passphrase::RECOVERY_FILE.existing()?)?;
+                let seed =
+                    passphrase::RECOVERY_FILE.open(|passphrase| open_in_any_form(&sealed, passphrase))?;
                 adopt(context, &name, &SecretKey::from_seed(&seed))
             }
             Self::Export { file } => {
@@ -128,7 +140,7 @@ impl Recovery {
                 if identity.certificate().is_some() {
                     bail!(SignerError::RootOnly("write a recovery file"));
                 }
-                let Key::Secret(key) = identity.unlock()? else { bail!("ssh-agent never gives out a key") };
+                let key = identity.open_with_passphrase()?;
                 let sealed = seal_recovery_file(&key.seed(), &passphrase::RECOVERY_FILE.choose()?)?;
                 disk::draft(&file, Readers::Owner, &sealed)?.create()?;
                 say!(
@@ -141,6 +153,19 @@ impl Recovery {
     }
 }
 
+/// Pubky stretches a passphrase's bytes as they were typed, and keyboards differ in how they compose accents.
+fn open_in_any_form(sealed: &[u8], passphrase: &str) -> Result<Option<Secret>> {
+    let forms =
+        [passphrase.to_owned(), passphrase.nfc().collect(), passphrase.nfd().collect()].map(Zeroizing::new);
+    for (_, form) in forms.iter().enumerate().filter(|(at, form)| !forms[..*at].contains(form)) {
+        match open_recovery_file(sealed, form) {
+            Err(fault) if fault.to_string().contains("passphrase is wrong") => {}
+            opened => return Ok(Some(opened?)),
+        }
+    }
+    Ok(None)
+}
+
 #[derive(Serialize)]
 struct Summary {
     name: Name,
@@ -149,6 +174,7 @@ struct Summary {
     homeserver: Option<ServerUrl>,
     homeserver_key: Option<PublicKey>,
     device: Option<DeviceSummary>,
+    unlocked: bool,
 }
 
 #[derive(Serialize)]
@@ -171,7 +197,7 @@ impl Summary {
             });
         Ok(Self {
             key: identity.user(),
-            signer: match (&device, identity.is_in_agent()) {
+            signer: match (&device, identity.is_in_ssh_agent()) {
                 (Some(_), _) => "device",
                 (None, true) => "ssh-agent",
                 (None, false) => "root",
@@ -179,6 +205,7 @@ impl Summary {
             homeserver: home.as_ref().map(|home| home.url.clone()),
             homeserver_key: home.map(|home| home.key),
             device,
+            unlocked: identity.is_unlocked(),
             name: identity.name,
         })
     }
@@ -194,6 +221,9 @@ pub(crate) fn whoami(context: &Context, format: Format) -> Result<()> {
         Some(homeserver) => say!("The identity {} is at the homeserver {homeserver}", summary.name),
         None => say!("The identity {} has no homeserver yet: keystead signup URL", summary.name),
     }
+    if summary.unlocked {
+        say!("It is unlocked; `keystead lock` ends that.");
+    }
     if let Some(DeviceSummary { key, capabilities, expires_at, .. }) = summary.device {
         say!("This machine is its device {key}, and can grant {capabilities} until {expires_at}");
     }
@@ -205,5 +235,13 @@ pub(crate) fn list(context: &Context, format: Format) -> Result<()> {
     let summaries: Vec<Summary> = context.store.names()?.iter().map(summarise).collect::<Result<_>>()?;
     format.print(&summaries, ["NAME", "KEY", "SIGNER", "HOMESERVER"], |row| {
         [row.name.to_string(), row.key.to_string(), row.signer.to_owned(), cell(row.homeserver.as_ref())]
-    })
+    })?;
+    match context.store.default_name()? {
+        _ if summaries.len() < 2 || format.json => {}
+        name if summaries.iter().any(|row| row.name == name) => {
+            say!("Without --identity, commands use {name}.")
+        }
+        _ => say!("To choose the one that commands use: keystead identity default NAME"),
+    }
+    Ok(())
 }

@@ -5,14 +5,15 @@ use std::time::Duration;
 use anyhow::Result;
 use keystead_sdk::{
     Capabilities, StoragePath,
-    protocol::{Action, Domain, api::TokenRequest, text},
+    protocol::{Domain, api::TokenRequest, text},
     signer::Terms,
 };
 
 use crate::{
+    access::{READ, least_access, outside_storage},
     context::{self, Context, signed_in},
     input::parse_lifetime,
-    place::least_access,
+    names::parse_path,
     terminal::print_once,
 };
 
@@ -47,6 +48,7 @@ pub(crate) enum Token {
     /// Print a URL that opens one of your private files, or a stream of events, for the next minute
     Ticket {
         /// The file, or with --events any path
+        #[arg(value_parser = parse_path)]
         path: StoragePath,
         /// Open the live events under the path
         #[arg(long)]
@@ -59,9 +61,10 @@ pub(crate) enum Token {
 
 impl Token {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
-        let authenticator = context.authenticator()?;
+        let authenticator = context.authenticator().await?;
         match self {
             Self::Create { name, caps, lifetime } => {
+                outside_storage(&caps).for_each(|warning| say!("WARNING: {warning}"));
                 let mut request = TokenRequest::new(text::trim(&name).to_owned(), caps.clone());
                 request.lifetime = lifetime.map(|lifetime| lifetime.as_secs());
                 let made =
@@ -85,7 +88,7 @@ impl Token {
             }
             Self::Ticket { path, events, lifetime } => {
                 // A ticket ends with its session, so this one is left to expire.
-                let terms = Terms::new(least_access(&path, Action::Read, false)?, lifetime);
+                let terms = Terms::new(least_access(&path, READ, false)?, lifetime);
                 let storage = authenticator.sign_in_on(&terms).await?.storage();
                 let url = if events {
                     storage.events_ticket(&path).await

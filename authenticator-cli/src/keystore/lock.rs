@@ -38,11 +38,12 @@ impl Lock {
         sealed.map_err(|_| anyhow!("could not encrypt the key"))
     }
 
-    pub(super) fn open(&self, sealed: &[u8], passphrase: &str, header: &[u8]) -> Result<SecretKey> {
+    /// None if the passphrase is wrong, or something was altered.
+    pub(super) fn open(&self, sealed: &[u8], passphrase: &str, header: &[u8]) -> Result<Option<SecretKey>> {
         let (cipher, nonce) = self.cipher(passphrase)?;
         let seed = cipher.decrypt(&nonce.into(), Payload { msg: sealed, aad: header }).map(Zeroizing::new);
         let seed = seed.ok().and_then(|seed| Some(Secret::from_bytes(seed.as_slice().try_into().ok()?)));
-        Ok(SecretKey::from_seed(&seed.context("wrong passphrase, or the key file was altered")?))
+        Ok(seed.as_ref().map(SecretKey::from_seed))
     }
 
     fn cipher(&self, passphrase: &str) -> Result<(XChaCha20Poly1305, [u8; 24])> {
@@ -69,9 +70,12 @@ mod tests {
     fn only_the_same_passphrase_and_header_open_a_key() {
         let (lock, key) = (Lock { memory_kib: 64, ..Lock::generate() }, SecretKey::generate());
         let sealed = lock.close(&key, "caf\u{e9}", b"header").unwrap();
-        assert_eq!(lock.open(&sealed, "cafe\u{301}", b"header").unwrap().public_key(), key.public_key());
-        assert!(lock.open(&sealed, "cafe", b"header").is_err());
-        assert!(lock.open(&sealed, "caf\u{e9}", b"edited").is_err());
+        assert_eq!(
+            lock.open(&sealed, "cafe\u{301}", b"header").unwrap().unwrap().public_key(),
+            key.public_key()
+        );
+        assert!(lock.open(&sealed, "cafe", b"header").unwrap().is_none());
+        assert!(lock.open(&sealed, "caf\u{e9}", b"edited").unwrap().is_none());
         assert!(Lock { memory_kib: u32::MAX, ..lock }.open(&sealed, "caf\u{e9}", b"header").is_err());
     }
 }

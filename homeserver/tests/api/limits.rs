@@ -261,3 +261,20 @@ async fn overwrites_that_fit_one_by_one_are_asked_to_wait_and_not_told_that_the_
     let _first = app.begin_upload(&user.at("/pub/a"), 100_000).await;
     assert_eq!(app.begin("PUT", &user.at("/pub/b"), "Content-Length: 100000\r\n").await.status().await, 429);
 }
+
+#[tokio::test]
+async fn the_api_rate_binds_all_but_requests_for_one_file() {
+    let (server, user, app) = setup(|config| config.limits.api_rate = "5/1m".parse().unwrap()).await;
+    server.clock.advance(Duration::from_secs(60));
+    assert_eq!(race((0..6).map(|_| server.get("/info"))).await, split(5, 1, "rate_limited"));
+    for call in [
+        user.approve("").exchange(),
+        app.get(&user.at("/pub/")),
+        server.get("/inbox/a/ack"),
+        server.get("/events"),
+    ] {
+        call.refused(429, "rate_limited").await;
+    }
+    app.put(&user.at("/pub/a"), "x").expect(201).await;
+    server.get(&user.at("/pub/a")).expect(200).await;
+}

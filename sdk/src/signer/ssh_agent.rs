@@ -8,6 +8,7 @@ use std::{
 
 use keystead_protocol::{PublicKey, SignError, Signature, Signer, text};
 
+const FAILURE: u8 = 5;
 const REQUEST_IDENTITIES: u8 = 11;
 const IDENTITIES_ANSWER: u8 = 12;
 const SIGN_REQUEST: u8 = 13;
@@ -63,7 +64,7 @@ impl SshAgentKey {
     }
 
     fn blob(&self) -> Vec<u8> {
-        [string(ED25519), string(self.key.as_bytes())].concat()
+        ed25519_blob(self.key.as_bytes())
     }
 }
 
@@ -80,8 +81,27 @@ impl Signer for SshAgentKey {
             .and_then(|mut rest| ed25519_bytes(take_string(&mut rest)?))
             .map(Signature::from_bytes)
             .filter(|signature| self.key.verify("message", message, signature).is_ok())
-            .ok_or_else(|| SignError::new("ssh-agent refused; it is locked, or no longer holds the key"))
+            .ok_or_else(|| SignError::new("the agent refused; it is locked, or no longer holds the key"))
     }
+}
+
+/// The agent's side: the whole reply to `request`, from an agent that holds only `key` and can only sign with it.
+#[doc(hidden)]
+pub fn answer_as_ssh_agent(key: &dyn Signer, comment: &str, request: &[u8]) -> Vec<u8> {
+    let blob = ed25519_blob(key.public_key().as_bytes());
+    let sign = |mut fields: &[u8]| {
+        take_string(&mut fields).filter(|wanted| *wanted == blob)?;
+        let signature = key.sign(take_string(&mut fields)?).ok()?;
+        Some([vec![SIGN_RESPONSE], string(&ed25519_blob(signature.as_bytes()))].concat())
+    };
+    let reply = match request {
+        [REQUEST_IDENTITIES] => {
+            Some([vec![IDENTITIES_ANSWER, 0, 0, 0, 1], string(&blob), string(comment.as_bytes())].concat())
+        }
+        [SIGN_REQUEST, fields @ ..] => sign(fields),
+        _ => None,
+    };
+    string(&reply.unwrap_or(vec![FAILURE]))
 }
 
 fn call(socket: &Path, request: &[u8]) -> Result<Vec<u8>, SignError> {
@@ -97,7 +117,7 @@ fn call(socket: &Path, request: &[u8]) -> Result<Vec<u8>, SignError> {
         let mut reply = vec![0; length as usize];
         agent.read_exact(&mut reply).map(|()| reply)
     };
-    exchange().map_err(|fault| SignError::new(format!("ssh-agent at {}: {fault}", socket.display())))
+    exchange().map_err(|fault| SignError::new(format!("the agent at {}: {fault}", socket.display())))
 }
 
 #[cfg(unix)]
@@ -122,6 +142,10 @@ fn take_string<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     let (string, rest) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
     *input = rest;
     Some(string)
+}
+
+fn ed25519_blob(bytes: &[u8]) -> Vec<u8> {
+    [string(ED25519), string(bytes)].concat()
 }
 
 /// The bytes of a key or signature blob, if it is an Ed25519 one (RFC 8709).

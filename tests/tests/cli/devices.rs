@@ -23,7 +23,7 @@ fn joining(world: &World, flags: &[&str]) -> (Authenticator, Process, String) {
     (machine, process, link)
 }
 
-fn device(world: &World, flags: &[&str]) -> Authenticator {
+pub(crate) fn device(world: &World, flags: &[&str]) -> Authenticator {
     let (machine, mut process, link) = joining(world, &[]);
     world.user.run(&[&["approve", &link, "--yes", "--device"], flags].concat()).ok();
     says(&talk(process.wait()), &[&world.user.key(), "▄"]);
@@ -54,7 +54,7 @@ async fn a_device_approves_apps_until_it_is_revoked() {
     by_root.check().await.unwrap();
     world.server.restart();
     says(&laptop.approve(&world.notes(), &[]).failed(), &["revoked"]);
-    says(&laptop.run(&["ls", "/pub/"]).failed(), &["revoked"]);
+    says(&laptop.run(&["rm", "/pub/notes/a"]).failed(), &["revoked"]);
     assert!(world.user.json(&["device", "list"])[0]["revoked_at"].is_number());
     says(&world.user.run(&["activity"]).ok(), &["device added", "device revoked", &key]);
 }

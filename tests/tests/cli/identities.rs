@@ -6,9 +6,9 @@ use keystead_tests::{Authenticator, Fault, Process, Proxy, Server};
 
 use crate::support::{Terminal, User, World, closed_pipe, says, talk};
 
-const RING_PHRASE: &str =
+pub(crate) const RING_PHRASE: &str =
     "abandon abandon abandon abandon abandon abandon abandon abandon abandon abandon abandon about";
-const RING_KEY: &str = "aihfhgdfshrj8nz9ofo7khayc1mgcqa4wrrdjahs5tmgo4pna3iy";
+pub(crate) const RING_KEY: &str = "aihfhgdfshrj8nz9ofo7khayc1mgcqa4wrrdjahs5tmgo4pna3iy";
 
 #[test]
 fn a_key_is_stored_privately_never_overwritten_and_restored_from_its_phrase() {
@@ -46,17 +46,14 @@ fn no_key_is_made_without_a_passphrase_or_with_nowhere_to_show_its_phrase() {
 #[test]
 fn a_terminal_asks_for_the_phrase_and_passphrase_without_showing_them() {
     let user = Authenticator::empty();
-    for (repeated, succeeds) in [("open sesamy\n", false), ("open sesame\n", true)] {
-        let terminal = Terminal::run(user.command(&["restore"]).env_remove("KEYSTEAD_PASSPHRASE"));
-        terminal.answer_secretly("Recovery phrase", &format!("{RING_PHRASE}\n"));
-        terminal.answer_secretly("Choose a passphrase", "open sesame\n");
+    let terminal = Terminal::run(user.command(&["restore"]).env_remove("KEYSTEAD_PASSPHRASE"));
+    terminal.answer_secretly("Recovery phrase", &format!("{RING_PHRASE}\n"));
+    for (question, repeated) in [("Choose a passphrase", "open sesamy\n"), ("They differ", "open sesame\n")] {
+        terminal.answer_secretly(question, "open sesame\n");
         terminal.answer_secretly("Repeat it", repeated);
-        let (succeeded, screen) = terminal.finish();
-        assert!(
-            succeeded == succeeds && !screen.contains("sesam") && !screen.contains("abandon"),
-            "{screen}"
-        );
     }
+    let (succeeded, screen) = terminal.finish();
+    assert!(succeeded && !screen.contains("sesam") && !screen.contains("abandon"), "{screen}");
     assert_eq!(user.key(), RING_KEY);
 }
 
@@ -165,7 +162,7 @@ fn a_pubky_recovery_file_or_export_link_carries_the_same_key() {
     with(&user, "export", "for the drawer").ok();
     says(&with(&user, "export", "again").failed(), &["never overwritten"]);
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    says(&with(&other, "import", "again").failed(), &["passphrase is wrong"]);
+    says(&with(&other, "import", "again").failed(), &["wrong passphrase"]);
     assert_eq!(with(&other, "import", "for the drawer").ok().trim(), RING_KEY);
 
     let link = format!("pubkyring://secret_export?secret={}", "A".repeat(43));

@@ -142,22 +142,6 @@ fn a_proxys_404_is_not_an_empty_account_and_a_move_keeps_refusing_v0_tokens() {
     assert_eq!(user.json(&["account", "show"])["refuse_v0_tokens"], true);
 }
 
-/// A hard link stands in for a disk that folds case.
-#[test]
-fn two_names_never_land_on_one_local_file() {
-    let (World { user, server: _server }, folder) = (World::new(), tempfile::tempdir().unwrap());
-    let (out, first) = (folder.path().to_str().unwrap(), folder.path().join("pub/a"));
-    user.write("/pub/a", "first");
-    user.run(&["export", out]).ok();
-    user.write("/pub/b", "second");
-    fs::hard_link(&first, folder.path().join("pub/b")).unwrap();
-    says(
-        &user.run(&["export", out, "--overwrite"]).failed(),
-        &["not copied: /pub/b", "another of your files"],
-    );
-    assert_eq!(fs::read_to_string(first).unwrap(), "first");
-}
-
 #[test]
 fn restoring_a_key_beside_a_stale_relay_does_not_undo_its_move() {
     let testnets = [(); 2].map(|()| Server::homeserver_with(&["--testnet", "--testnet-ports", "free"]));

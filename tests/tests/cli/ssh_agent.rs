@@ -64,5 +64,5 @@ async fn an_agents_key_signs_up_and_approves_with_no_passphrase() {
     ssh("ssh-add", &["-d", "work.pub"]);
     says(&keystead(&["sessions"]).failed(), &["does not hold"]);
     agent.kill();
-    says(&keystead(&["sessions"]).failed(), &["ssh-agent at"]);
+    says(&keystead(&["sessions"]).failed(), &["the agent at"]);
 }

@@ -1,8 +1,11 @@
 //! A user with an account, apps that ask them, a terminal, and a web site.
 
 use std::{
+    cell::Cell,
+    fs,
     io::{BufRead, BufReader, Read, Write},
     net::TcpListener,
+    path::Path,
     process::{Child, Command, Stdio},
     sync::{Arc, Mutex},
     thread::{self, JoinHandle},
@@ -62,6 +65,15 @@ pub(crate) trait User {
     /// The one line that a command prints.
     fn line(&self, arguments: &[&str]) -> String;
 
+    /// Runs a command in the local `folder`.
+    fn run_in(&self, folder: impl AsRef<Path>, arguments: &[&str]) -> Finished;
+    /// A command that has no passphrase to hand.
+    fn without_passphrase(&self, arguments: &[&str]) -> Command;
+
+    fn paths(&self) -> Vec<String> {
+        self.column(&["ls", "-r"], "path")
+    }
+
     fn key(&self) -> String {
         self.line(&["whoami"])
     }
@@ -90,6 +102,16 @@ impl User for Authenticator {
         Process::spawn_with_input(&mut self.command(arguments), input).wait()
     }
 
+    fn run_in(&self, folder: impl AsRef<Path>, arguments: &[&str]) -> Finished {
+        Process::spawn(self.command(arguments).current_dir(folder)).wait()
+    }
+
+    fn without_passphrase(&self, arguments: &[&str]) -> Command {
+        let mut command = self.command(arguments);
+        command.env_remove("KEYSTEAD_PASSPHRASE");
+        command
+    }
+
     fn json(&self, arguments: &[&str]) -> Value {
         serde_json::from_str(&self.run(&[arguments, &["--json"]].concat()).ok()).unwrap()
     }
@@ -114,6 +136,30 @@ pub(crate) fn says(text: &str, phrases: &[&str]) {
     for phrase in phrases {
         assert!(text.contains(phrase), "{phrase:?} is not in:\n{text}");
     }
+}
+
+/// A new folder with these files in it. A name that ends in `/` is an empty folder.
+pub(crate) fn tree(files: &[(&str, &str)]) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, contents) in files {
+        let path = folder.path().join(name);
+        match name.ends_with('/') {
+            true => fs::create_dir_all(path).unwrap(),
+            false => {
+                fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, contents)).unwrap()
+            }
+        }
+    }
+    folder
+}
+
+/// The files below `folder`, by their paths from there.
+pub(crate) fn names_in(folder: &Path) -> Vec<String> {
+    let files = keystead_tests::files(folder);
+    let mut names: Vec<String> =
+        files.iter().map(|file| file.strip_prefix(folder).unwrap().display().to_string()).collect();
+    names.sort();
+    names
 }
 
 /// A pipe whose reader has gone. Another test's child may hold that end until it starts its program.
@@ -146,23 +192,29 @@ pub(crate) struct Terminal {
     pty: Arc<pty_process::blocking::Pty>,
     screen: Arc<Mutex<Vec<u8>>>,
     reader: JoinHandle<()>,
+    /// How much had been shown when a question was last answered.
+    answered: Cell<usize>,
 }
 
 impl Terminal {
     pub(crate) fn run(command: &Command) -> Self {
-        Self::start(command, None)
+        Self::run_in_window(command, 120, 50)
+    }
+
+    pub(crate) fn run_in_window(command: &Command, columns: u16, rows: u16) -> Self {
+        Self::start(command, None, pty_process::Size::new(rows, columns))
     }
 
     /// As `echo INPUT | command` does at a terminal.
     pub(crate) fn run_piped(command: &Command, input: &str) -> Self {
-        let mut terminal = Self::start(command, Some(Stdio::piped()));
+        let mut terminal = Self::start(command, Some(Stdio::piped()), pty_process::Size::new(50, 120));
         terminal.child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
         terminal
     }
 
-    fn start(command: &Command, stdin: Option<Stdio>) -> Self {
+    fn start(command: &Command, stdin: Option<Stdio>, size: pty_process::Size) -> Self {
         let (pty, far_end) = pty_process::blocking::open().unwrap();
-        pty.resize(pty_process::Size::new(50, 120)).unwrap();
+        pty.resize(size).unwrap();
         let mut attached =
             pty_process::blocking::Command::new(command.get_program()).args(command.get_args());
         for (name, value) in command.get_envs() {
@@ -170,6 +222,9 @@ impl Terminal {
                 Some(value) => attached.env(name, value),
                 None => attached.env_remove(name),
             };
+        }
+        if let Some(folder) = command.get_current_dir() {
+            attached = attached.current_dir(folder);
         }
         if let Some(stdin) = stdin {
             attached = attached.stdin(stdin);
@@ -183,7 +238,7 @@ impl Terminal {
                 sink.lock().unwrap().extend(&buffer[..count]);
             }
         });
-        Self { child, pty, screen, reader }
+        Self { child, pty, screen, reader, answered: Cell::new(0) }
     }
 
     /// Waits for `text`, and gives all that has been shown.
@@ -200,10 +255,23 @@ impl Terminal {
 
     /// Like [`Self::answer`], once the program has turned echo off.
     pub(crate) fn answer_secretly(&self, question: &str, keys: &str) {
-        self.shows(question);
+        self.until(|| self.screen()[self.answered.get()..].contains(question));
+        self.answered.set(self.screen().len());
         let echo = rustix::termios::LocalModes::ECHO;
         self.until(|| !rustix::termios::tcgetattr(&*self.pty).unwrap().local_modes.contains(echo));
         self.answer(question, keys);
+    }
+
+    /// Answers each question whenever it comes, until the program ends.
+    pub(crate) fn converse(self, answers: &[(&str, &str)]) -> (bool, String) {
+        let asked =
+            || answers.iter().find(|(question, _)| self.screen()[self.answered.get()..].contains(question));
+        loop {
+            self.until(|| self.reader.is_finished() || asked().is_some());
+            let Some((question, keys)) = asked() else { return self.finish() };
+            self.answered.set(self.screen().len());
+            self.answer(question, keys);
+        }
     }
 
     /// Whether it succeeded, and all that it showed.

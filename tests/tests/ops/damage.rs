@@ -21,6 +21,13 @@ fn alter_a_file(mut bytes: Vec<u8>) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
+/// The number stands at the start of each of the header's two commit slots.
+fn of_redb_format(number: u8, mut bytes: Vec<u8>) -> Vec<u8> {
+    assert_eq!([bytes[64], bytes[192]], [3, 3]);
+    (bytes[64], bytes[192]) = (number, number);
+    bytes
+}
+
 async fn is_refused_untouched(folder: &Path, message: &str) {
     let before = fingerprint(folder);
     for command in [&SERVE[..], &["invite", "create"]] {
@@ -35,7 +42,7 @@ async fn a_damaged_cut_off_or_newer_folder_is_refused_and_left_untouched() {
     if on_postgres() {
         return;
     }
-    let harms: [(&str, Harm, &str); 12] = [
+    let harms: [(&str, Harm, &str); 14] = [
         ("FORMAT", |_| Some(b"keystead-data 3\n".to_vec()), "from a newer Keystead"),
         ("FORMAT", |_| Some(Vec::new()), "FORMAT file is damaged"),
         ("server.key", |key| Some(key[..20].to_vec()), "server.key is damaged"),
@@ -48,6 +55,8 @@ async fn a_damaged_cut_off_or_newer_folder_is_refused_and_left_untouched() {
         (DATABASE, |bytes| Some([&[0xaa; 200], &bytes[200..]].concat()), DAMAGED),
         (DATABASE, |bytes| Some([&bytes[..4096], &vec![0xaa; bytes.len() - 4096]].concat()), DAMAGED),
         (DATABASE, alter_a_file, DAMAGED),
+        (DATABASE, |bytes| Some(of_redb_format(2, bytes)), "another version of redb"),
+        (DATABASE, |bytes| Some(of_redb_format(4, bytes)), "another version of redb"),
     ];
     for was_killed in [false, true] {
         let mut server = Server::homeserver();

@@ -6,6 +6,7 @@ mod crashes;
 mod damage;
 mod deployment;
 mod fixtures;
+mod guidance;
 mod limits;
 mod listener;
 mod support;

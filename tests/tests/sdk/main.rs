@@ -8,6 +8,7 @@ mod examples;
 mod managing;
 mod pubky_links;
 mod qr;
+mod retries;
 mod sessions;
 mod sharing;
 mod sign_in;
