@@ -106,7 +106,7 @@ impl Way {
         match self {
             Self::Link(link) => {
                 let host = link.homeserver().as_url().host();
-                Ok(match context.home()?.is_some_and(|home| home.url.as_url().host() == host) {
+                Ok(match context.home().ok().flatten().is_some_and(|home| home.url.as_url().host() == host) {
                     true => Client::builder().allow_private_hosts(true).build()?.shared_storage(link),
                     false => context.client.shared_storage(link),
                 })

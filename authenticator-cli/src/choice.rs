@@ -17,6 +17,14 @@ pub(crate) fn matching<'a, T>(given: &str, rows: &'a [T], label: impl Fn(&T) -> 
     if let Some(row) = rows.iter().find(|row| label(row)[0] == given) {
         return vec![row];
     }
+    // A link is named after its path, and a path that begins like another is not short for it.
+    if given.starts_with('/') {
+        let path = crate::names::unescape(given);
+        return rows
+            .iter()
+            .filter(|row| label(row)[1].trim_end_matches('/') == path.trim_end_matches('/'))
+            .collect();
+    }
     let wanted = given.to_lowercase();
     let begins = |text: &str| wanted.chars().count() >= MIN_PREFIX_CHARS && text.starts_with(&wanted);
     let labels: Vec<[String; 2]> =
@@ -44,8 +52,13 @@ mod tests {
 
     #[test]
     fn an_id_a_name_or_a_beginning_picks_and_a_name_cannot_take_an_ids_place() {
-        let rows =
-            [["abc111", "notes"], ["abc222", "Notes.example"], ["xyz333", "abc111"], ["qqq444", "xyz"]];
+        let rows = [
+            ["abc111", "notes"],
+            ["abc222", "Notes.example"],
+            ["xyz333", "abc111"],
+            ["qqq444", "xyz"],
+            ["sss555", "/priv/a/b/"],
+        ];
         for (given, ids) in [
             ("abc111", &["abc111"][..]),
             (" NOTES\n", &["abc111"]),
@@ -53,6 +66,9 @@ mod tests {
             ("abc2", &["abc222"]),
             ("not", &["abc111", "abc222"]),
             ("xyz", &["xyz333", "qqq444"]),
+            ("/priv/a/b", &["sss555"]),
+            ("/priv/a/", &[]),
+            ("/priv/A/b/", &[]),
             ("qq", &[]),
             ("", &[]),
         ] {

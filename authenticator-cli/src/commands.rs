@@ -27,7 +27,7 @@ pub(crate) enum Command {
     Restore,
     /// Ask for the passphrase now, and not again for a while
     Unlock(keys::Unlock),
-    /// Forget every unlocked key, or that of --identity
+    /// Forget every unlocked key
     Lock,
     /// Change the key's passphrase
     Passphrase,

@@ -78,12 +78,6 @@ impl Context {
         self.store.open(self.name.as_ref())
     }
 
-    pub(crate) fn named_or_all(&self) -> Result<Vec<Name>> {
-        self.name
-            .clone()
-            .map_or_else(|| self.store.names(), |name| self.store.check_exists(&name).map(|()| vec![name]))
-    }
-
     /// Where the account that commands act on is.
     pub(crate) fn home_url(&self) -> Result<ServerUrl> {
         let on_record = || Ok(self.identity()?.home()?.ok_or(SignerError::NoHomeserver)?.url);

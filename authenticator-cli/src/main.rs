@@ -111,7 +111,7 @@ fn remedy(error: &anyhow::Error) -> Option<&'static str> {
         }
         (_, Some("account_moved")) => Some(
             "If you moved it there: a device must join again, and the root key runs `keystead signup --replace URL`. \
-             To use it here again, the root key runs `keystead account reopen`.",
+             `keystead account reopen` undoes the closing; it takes --at, like the other commands.",
         ),
         (_, Some("not_member")) => {
             Some("A read link only reads. `keystead share join LINK` redeems an invite.")
@@ -119,6 +119,12 @@ fn remedy(error: &anyhow::Error) -> Option<&'static str> {
         (_, Some("invite_invalid")) if call.to_string().contains("read link") => {
             Some("Give the link to `keystead ls` or `keystead get`, or open it in a browser.")
         }
+        (_, Some("not_found")) if call.to_string().contains("no such file") => {
+            Some("A folder needs --recursive.")
+        }
+        (_, Some("missing_capability")) => Some(
+            "A link opens only its own folder or file. One that invites members is for `keystead share join`.",
+        ),
         (_, Some("path_conflict")) => Some("To put something into a folder, end the folder's path with /."),
         (_, Some("clock_skew")) => Some("Check this machine's clock."),
         _ => None,

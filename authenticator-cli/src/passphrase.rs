@@ -46,20 +46,20 @@ impl Protected {
 
     /// A passphrase for something new. At a terminal it is asked for twice.
     pub(crate) fn choose(&self) -> Result<Zeroizing<String>> {
-        const EMPTY: &str = "the passphrase is empty, which would leave the key unprotected";
         if let Some(passphrase) = self.in_environment()? {
-            ensure!(!passphrase.is_empty(), EMPTY);
+            ensure!(!passphrase.is_empty(), "the passphrase is empty, which would leave the key unprotected");
             return Ok(passphrase);
         }
         let terminal = self.terminal()?;
-        for lead in ["", "They differ. ", "They differ. One more try. "] {
+        let mut lead = "";
+        for _ in 0..3 {
             let first = terminal.ask_secret(&format!("{lead}Choose a passphrase for the {}: ", self.name))?;
-            ensure!(!first.is_empty(), EMPTY);
-            if first == terminal.ask_secret("Repeat it: ")? {
+            if !first.is_empty() && first == terminal.ask_secret("Repeat it: ")? {
                 return Ok(first);
             }
+            lead = if first.is_empty() { "It cannot be empty. " } else { "They differ. " };
         }
-        bail!("the two passphrases differ")
+        bail!("no passphrase was chosen")
     }
 
     fn in_environment(&self) -> Result<Option<Zeroizing<String>>> {

@@ -4,16 +4,18 @@ use std::io::IsTerminal;
 
 use anyhow::{Result, anyhow};
 use futures_util::future::select_all;
+use rustix::process::Signal as Kind;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Does `work`, unless a signal to stop comes first.
 ///
 /// From here on those signals no longer end the process by themselves, so nothing may block afterwards.
 pub(crate) async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let hangup = (!ignores_hangup()).then(SignalKind::hangup);
     let kinds =
-        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::quit()].into_iter().chain(hangup);
-    let mut signals: Vec<Signal> = kinds.map(signal).collect::<Result<_, _>>()?;
+        [Kind::INT, Kind::TERM, Kind::QUIT, Kind::USR1, Kind::USR2, Kind::ALARM, Kind::XCPU, Kind::XFSZ];
+    let kinds = kinds.into_iter().chain((!ignores_hangup()).then_some(Kind::HUP));
+    let mut signals: Vec<Signal> =
+        kinds.map(|kind| signal(SignalKind::from_raw(kind.as_raw()))).collect::<Result<_, _>>()?;
     tokio::select! {
         biased;
         _ = select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))) => Err(anyhow!("interrupted")),

@@ -9,9 +9,9 @@ mod local;
 mod progress;
 mod tally;
 
-use std::{cell::RefCell, rc::Rc};
+use std::{cell::RefCell, collections::HashSet, rc::Rc};
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream, stream::LocalBoxStream};
 use keystead_sdk::{ErrorKind, StoragePath};
 use tokio::sync::Semaphore;
@@ -65,8 +65,9 @@ struct Task {
     look_alikes: Vec<StoragePath>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "nearly all are tasks")]
 enum Step {
-    Copy(Box<Task>),
+    Copy(Task),
     Fail(String, anyhow::Error),
     Note(String),
 }
@@ -98,13 +99,19 @@ impl Transfer {
     /// Copies all of `pairs`, and shows `visit` each source on the way.
     pub(crate) async fn tally(self, pairs: Vec<Pair>, mut visit: impl FnMut(&End)) -> Result<Tally> {
         let run = &Run::new(self, Progress::of_many_files());
+        let mut taken = may_collide(&pairs).then(HashSet::new);
         let steps = stream::iter(pairs).flat_map(|pair| self.steps(pair));
         let mut outcomes = steps
             .map_ok(|step| {
-                if let Step::Copy(task) = &step {
-                    visit(&task.from);
+                let Step::Copy(Task { from, to, .. }) = &step else { return run.take(step) };
+                visit(from);
+                match taken.as_mut().is_none_or(|taken| taken.insert(to.to_string())) {
+                    true => run.take(step),
+                    false => run.take(Step::Fail(
+                        from.to_string(),
+                        anyhow!("another of the sources also becomes {to}"),
+                    )),
                 }
-                run.take(step)
             })
             .try_buffer_unordered(FILES_AT_ONCE);
         let mut tally = Tally::of(self);
@@ -116,7 +123,7 @@ impl Transfer {
 
     fn steps(self, Pair { from, to, is_folder }: Pair) -> LocalBoxStream<'static, Result<Step>> {
         if !is_folder {
-            return stream::iter([Ok(Step::Copy(Task::new(from, to, None, "").into()))]).boxed_local();
+            return stream::iter([Ok(Step::Copy(Task::new(from, to, None, "")))]).boxed_local();
         }
         // Asking a homeserver about each file would double the requests. Asking a disk costs nothing.
         let is_listed = matches!(to, End::Stored(_));
@@ -133,7 +140,7 @@ impl Transfer {
                 anyhow::Ok(task)
             };
             Some(match what.map(task) {
-                Ok(Ok(task)) => Step::Copy(task.into()),
+                Ok(Ok(task)) => Step::Copy(task),
                 Ok(Err(fault)) | Err(Skipped::Failed(fault)) => Step::Fail(shown, fault),
                 Err(Skipped::Harmless(why)) => Step::Note(format!("Leaving out {shown}: {why}.")),
             })
@@ -142,6 +149,13 @@ impl Transfer {
             .try_filter_map(move |both| std::future::ready(Ok(step(both))))
             .boxed_local()
     }
+}
+
+/// Whether one destination is, or holds, another.
+fn may_collide(pairs: &[Pair]) -> bool {
+    let mut destinations: Vec<String> = pairs.iter().map(|pair| pair.to.to_string()).collect();
+    destinations.sort();
+    destinations.windows(2).any(|two| two[1].starts_with(&two[0]))
 }
 
 impl Task {
@@ -176,25 +190,35 @@ impl Run {
             _ if is_forced && !dry_run => None,
             _ => to.stat().await?,
         };
-        if let Some(theirs) = theirs.as_ref().filter(|_| !is_forced) {
-            let ours = listed.as_ref().map(|(ours, _)| ours.clone()).unwrap_or_default();
-            if let Some(tag) = end::common_tag((from, &ours), (to, theirs)).await? {
-                return self.remove(from, &tag).await.map(|()| Done::AlreadyThere);
-            }
-            if let End::Local(local) = to {
-                local.check_spelling()?;
-            }
-            ensure!(overwrite, DIFFERS);
+        let ours = listed.as_ref().map(|(ours, _)| ours.clone()).unwrap_or_default();
+        if let Some(theirs) = theirs.as_ref().filter(|_| !is_forced)
+            && let Some(done) = self.meet((from, &ours), (to, theirs)).await?
+        {
+            return Ok(done);
         }
         if dry_run {
             if listed.is_none() {
                 from.stat().await?.context("there is no such file")?;
             }
-            let verb = if theirs.is_some() { "replace" } else { "create" };
-            self.progress.above(|| print_plan(verb, to))?;
+            self.progress.above(|| print_plan(if theirs.is_some() { "replace" } else { "create" }, to))?;
+            self.remove(from, "").await?;
         } else {
-            let _turn = self.turn(listed.as_ref().and_then(|(ours, _)| ours.size)).await?;
-            self.carry(from, to, is_forced || theirs.is_some()).await?;
+            let _turn = self.turn(ours.size).await?;
+            let is_stored = matches!(to, End::Stored(_));
+            match self.carry(from, to, overwrite && (is_stored || is_forced || theirs.is_some())).await {
+                // The condition failed, or its outcome is not known. What is there now decides.
+                Err(error)
+                    if is_stored && !overwrite && error.downcast_ref().is_some_and(is_inconclusive) =>
+                {
+                    match to.stat().await? {
+                        Some(theirs) => {
+                            return self.meet((from, &ours), (to, &theirs)).await?.context(DIFFERS);
+                        }
+                        None => self.carry(from, to, true).await?,
+                    }
+                }
+                carried => carried?,
+            }
         }
         // Only now, so that of two such names in one run the later finds the earlier.
         if let End::Stored(to) = to
@@ -205,14 +229,28 @@ impl Run {
         Ok(Done::Copied)
     }
 
+    /// Deals with a file that is in the way, unless it is to be replaced.
+    async fn meet(&self, ours: (&End, &Facts), theirs: (&End, &Facts)) -> Result<Option<Done>> {
+        if let Some(tag) = end::common_tag(ours, theirs).await? {
+            self.remove(ours.0, &tag).await?;
+            return Ok(Some(if self.options.removes { Done::Copied } else { Done::AlreadyThere }));
+        }
+        if let End::Local(local) = theirs.0 {
+            local.check_spelling()?;
+        }
+        ensure!(self.options.overwrite, DIFFERS);
+        Ok(None)
+    }
+
+    /// Unless it `replaces`, a file that has appeared at `to` meanwhile makes this fail.
     async fn carry(&self, from: &End, to: &End, replaces: bool) -> Result<()> {
         match (from, to) {
-            (End::Local(from), End::Stored(to)) => self.upload(from, to).await,
+            (End::Local(from), End::Stored(to)) => self.upload(from, to, replaces).await,
             (End::Stored(from), End::Local(to)) => self.download(from, to, replaces).await,
             (End::Stored(source), End::Stored(to)) => {
                 match self.options.within_one_account(source, to, replaces).await? {
                     Some(_) => Ok(()),
-                    None => self.remove(from, &self.pass_on(source, to).await?).await,
+                    None => self.remove(from, &self.pass_on(source, to, replaces).await?).await,
                 }
             }
             (End::Local(_), End::Local(_)) => bail!("one side must be a homeserver"),
@@ -221,11 +259,12 @@ impl Run {
 
     /// For a move: deletes the source, if it is still the version with `tag` that arrived.
     async fn remove(&self, source: &End, tag: &str) -> Result<()> {
-        let (End::Stored(Stored { storage, path }), true) =
-            (source, self.options.removes && !self.options.dry_run)
-        else {
+        let (End::Stored(Stored { storage, path }), true) = (source, self.options.removes) else {
             return Ok(());
         };
+        if self.options.dry_run {
+            return self.progress.above(|| print_plan("delete", path));
+        }
         match storage.delete_if_match(path, tag).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => storage.delete(path).await,
             deleted => deleted,
@@ -255,4 +294,8 @@ impl Transfer {
             done => done.map(Some),
         }
     }
+}
+
+fn is_inconclusive(error: &keystead_sdk::Error) -> bool {
+    error.is_retryable() || matches!(error.kind(), ErrorKind::PreconditionFailed | ErrorKind::Unsupported)
 }

@@ -22,7 +22,7 @@ pub(crate) fn public(app: &Arc<App>, relay: Router) -> Router {
         .route("/", get(pages::home).layer(from_fn_with_state(app.clone(), pubky::or_site)))
         .route("/storage/{*address}", any(storage))
         .method_not_allowed_fallback(async || method_not_allowed())
-        .fallback(pubky::fallback)
+        .fallback(elsewhere)
         .with_state(app.clone())
         .merge(relay.route_layer(api_rate))
 }
@@ -33,4 +33,10 @@ async fn storage(app: State, request: Request) -> Reply {
         true => Ok(Box::pin(pages::storage(app, request)).await),
         false => native::storage(app, request).await,
     }
+}
+
+async fn elsewhere(app: State, request: Request) -> Reply {
+    let is_navigation = pages::is_navigation(&request);
+    let reply = pubky::fallback(app, request).await;
+    if is_navigation { Ok(pages::explained(reply)) } else { reply }
 }

@@ -47,6 +47,16 @@ impl Homeserver {
     pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
         Authenticator::load(config)?;
         Network::check(config)?;
+        let (listen, folder) = (config.listen, &config.data_dir);
+        anyhow::ensure!(
+            listen.port() == 0 || listen != config.admin_listen,
+            "--listen and --admin-listen are the same"
+        );
+        anyhow::ensure!(
+            folder.is_dir() || !folder.exists(),
+            "--data-dir {} is not a folder",
+            folder.display()
+        );
         wiring::check(config)
     }
 

@@ -38,7 +38,7 @@ async fn main() -> ExitCode {
 async fn run(relay: &str) -> keystead_sdk::Result<()> {
     let sign_in = Client::new().sign_in(relay, "notes.example", "/pub/notes/:rw").start()?;
     println!("{}\n\n{}\n", sign_in.qr(), sign_in.link());
-    println!("Scan the code, or run `keystead approve` and paste the link.");
+    println!("Open the link in your authenticator, or run `keystead approve` and paste it.");
     println!("Request code: {}", sign_in.request_code().unwrap_or_default());
 
     let mut states = sign_in.states();

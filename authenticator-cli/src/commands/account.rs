@@ -12,7 +12,7 @@ use keystead_sdk::{
 };
 use serde::Serialize;
 
-use super::moving::set_moved;
+use super::moving::{TOO_OLD, set_moved};
 use crate::{
     choice,
     context::{self, Context},
@@ -168,8 +168,14 @@ impl Account {
             Self::AllowV0 => refuse_v0(context, false).await,
             Self::Close => close(context).await,
             Self::Reopen => {
+                let (account, url) =
+                    (context.manage(async |manager| manager.account().await).await?, context.home_url()?);
+                ensure!(
+                    account.moved_to.is_some(),
+                    "the account at {url} is not closed; --at names a former homeserver"
+                );
                 set_moved(&context.authenticator().await?, None).await?;
-                say!("The account at {} takes writes again.", context.home_url()?);
+                say!("The account at {url} takes writes again.");
                 Ok(())
             }
             Self::Delete { confirm } => delete(context, confirm).await,
@@ -191,7 +197,7 @@ async fn show(context: &Context, format: Format) -> Result<()> {
 async fn close(context: &Context) -> Result<()> {
     let former = context.former.as_ref().context("name the homeserver that you moved away from: --at URL")?;
     let present = context.home()?.ok_or(SignerError::NoHomeserver)?.url;
-    set_moved(&context.authenticator().await?, Some(present)).await?;
+    ensure!(set_moved(&context.authenticator().await?, Some(present)).await?, TOO_OLD);
     say!("Closed the account at {former} to writes.");
     say!("To fetch what was stored there since the move: keystead export DIR --at {former}");
     Ok(())

@@ -8,7 +8,7 @@ use std::{
     rc::Rc,
 };
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::error::ErrorKind as Usage;
 use keystead_sdk::{Download, Storage, StoragePath, protocol::text};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -65,12 +65,14 @@ impl Source {
         })
     }
 
-    async fn stored(storage: &Rc<Storage>, path: &StoragePath, recursive: bool) -> Result<Self> {
+    async fn stored(storage: &Rc<Storage>, place: &Place, recursive: bool) -> Result<Self> {
+        // Each question would spend a use of a link.
+        let (path, may_ask) = (&place.path, place.link.is_none());
         ensure!(recursive || !path.is_folder(), "{path} is a folder; --recursive copies all that is in it");
-        let is_folder = path.is_folder() || (recursive && !is_file(storage, path).await?);
+        let is_folder = path.is_folder() || (recursive && may_ask && !is_file(storage, path).await?);
         let stored =
             Stored { storage: storage.clone(), path: if is_folder { path.join("")? } else { path.clone() } };
-        if is_folder && *path != StoragePath::root() {
+        if is_folder && may_ask && *path != StoragePath::root() {
             let first = storage.list(&stored.path).page_size(1).next().await.transpose()?;
             first.with_context(|| format!("there is no file or folder at {path}"))?;
         }
@@ -93,7 +95,7 @@ impl Source {
     }
 }
 
-/// A link to a folder cannot ask about a file of that name, and `/pub` and `/priv` are none.
+/// A member of a folder cannot ask about a file of that name, and `/pub` and `/priv` are none.
 pub(super) async fn is_file(storage: &Storage, path: &StoragePath) -> Result<bool> {
     match storage.stat(path).await {
         Err(error) if error.status() == Some(403) => Ok(false),
@@ -103,15 +105,6 @@ pub(super) async fn is_file(storage: &Storage, path: &StoragePath) -> Result<boo
 
 fn is_written_as_folder(path: &Path) -> bool {
     matches!(path.to_string_lossy().rsplit('/').next(), Some("" | "." | ".."))
-}
-
-/// Two sources with one destination would overwrite each other.
-fn check_distinct(pairs: &[Pair]) -> Result<()> {
-    let mut seen = std::collections::HashSet::new();
-    match pairs.iter().map(|pair| pair.to.to_string()).find(|to| !seen.insert(to.clone())) {
-        Some(twice) => bail!("two of the sources would both become {twice}; copy them one at a time"),
-        None => Ok(()),
-    }
 }
 
 #[derive(clap::Args)]
@@ -141,6 +134,7 @@ impl Get {
         let places: Vec<Place> = self.paths.iter().map(parse).collect::<Result<_, _>>()?;
         let needs: Vec<Need> =
             places.iter().map(|place| Need { place, actions: READ, and_below: self.recursive }).collect();
+        let to = if is_standard_output(&to) { "-".into() } else { to };
         // Renaming over a device or a pipe, such as /dev/null, would destroy it.
         if to == Path::new("-") || fs::metadata(&to).is_ok_and(|there| !there.is_file() && !there.is_dir()) {
             let is_one_file = needs.len() == 1 && !self.recursive && !self.dry_run.dry_run;
@@ -154,7 +148,7 @@ impl Get {
         with_storage(context, &needs, async |storages| {
             let mut pairs = Vec::new();
             for (place, storage) in places.iter().zip(storages) {
-                let mut source = Source::stored(storage, &place.path, self.recursive).await?;
+                let mut source = Source::stored(storage, place, self.recursive).await?;
                 if let End::Stored(folder) = &mut source.end
                     && source.is_folder
                 {
@@ -164,7 +158,6 @@ impl Get {
                 let local = self.prepare(&source, &to, place.path.is_public())?;
                 pairs.push(source.to(End::Local(local)));
             }
-            check_distinct(&pairs)?;
             Transfer { overwrite: true, dry_run: self.dry_run.dry_run, ..Transfer::default() }
                 .run(pairs)
                 .await
@@ -190,6 +183,12 @@ impl Get {
             }
         }
     }
+}
+
+/// As `/dev/stdout` is, also where that leads to a file which the shell has opened for appending.
+fn is_standard_output(path: &Path) -> bool {
+    let both = rustix::fs::stat(path).and_then(|named| Ok((named, rustix::fs::fstat(io::stdout())?)));
+    both.is_ok_and(|(named, out)| (named.st_dev, named.st_ino) == (out.st_dev, out.st_ino))
 }
 
 /// Writes `download` to standard output, a device or a pipe.
@@ -256,12 +255,13 @@ impl Put {
             };
             let pairs: Vec<Pair> =
                 sources.into_iter().zip(&places).map(|(source, place)| source.to(at(place))).collect();
-            check_distinct(&pairs)?;
             Transfer { overwrite: true, dry_run, ..Transfer::default() }.run(pairs).await
         };
         with_storage(context, &needs, upload).await?;
-        if let ([place], false) = (&places[..], dry_run) {
-            say!("Stored {}", place.path);
+        match &places[..] {
+            [Place { path, .. }] if !dry_run && path.is_folder() => say!("The folder is {path}"),
+            [Place { path, .. }] if !dry_run => say!("Stored {path}"),
+            _ => {}
         }
         Ok(())
     }
@@ -324,7 +324,7 @@ impl Copy {
         with_storage(context, &needs, async |storages| {
             let (mut pairs, destination) = (Vec::new(), &storages[self.sources.len()]);
             for (place, storage) in self.sources.iter().zip(storages) {
-                let source = Source::stored(storage, &place.path, and_below).await?;
+                let source = Source::stored(storage, place, and_below).await?;
                 let to = Stored { storage: destination.clone(), path: source.path_at(&self.to.path)? };
                 let from = if source.is_folder { place.path.join("")? } else { place.path.clone() };
                 // By the owner alone: one homeserver may have two URLs, and a move onto itself would delete all.
@@ -333,7 +333,6 @@ impl Copy {
                 ensure!(!overlaps, "{from} and {} are the same, or one lies inside the other", to.path);
                 pairs.push(source.to(End::Stored(to)));
             }
-            check_distinct(&pairs)?;
             if let [Pair { from: End::Stored(from), to: End::Stored(to), is_folder: true }] = &pairs[..]
                 && !transfer.dry_run
             {

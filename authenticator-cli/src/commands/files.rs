@@ -5,7 +5,10 @@ use std::rc::Rc;
 use anyhow::{Context as _, Result, ensure};
 use futures_util::TryStreamExt;
 use indicatif::HumanBytes;
-use keystead_sdk::{Entry, Storage, StoragePath, protocol::text};
+use keystead_sdk::{
+    Entry, Storage, StoragePath,
+    protocol::{Action, text},
+};
 
 use super::copying::{DryRun, is_file};
 use crate::{
@@ -83,7 +86,11 @@ impl Rm {
             );
         }
         let terminal = Terminal::open().filter(|_| self.recursive && !self.yes);
-        let looks_first = terminal.is_some() || self.dry_run.dry_run;
+        let certificate =
+            context.identity()?.certificate().map(|signed| signed.unverified().capabilities.clone());
+        let may_read = certificate
+            .is_none_or(|held| self.paths.iter().all(|place| held.allows(&place.path, Action::Read)));
+        let looks_first = (terminal.is_some() && may_read) || self.dry_run.dry_run;
         let actions = if looks_first { READ_WRITE } else { WRITE };
         let needs: Vec<Need> =
             self.paths.iter().map(|place| Need { place, actions, and_below: self.recursive }).collect();
@@ -99,7 +106,10 @@ impl Rm {
                 say!("Would delete {}.", count(files, "file"));
                 return Ok(());
             }
-            if let Some(terminal) = terminal.filter(|_| files > 0) {
+            if !looks_first {
+                facts.push_str("This device may not read there, so it cannot tell how much that is.\n");
+            }
+            if let Some(terminal) = terminal.filter(|_| files > 0 || !looks_first) {
                 ensure!(terminal.confirm(&facts, "Delete for good?").await?, "nothing was deleted");
             }
             let mut deleted = 0;

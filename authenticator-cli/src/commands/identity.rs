@@ -87,22 +87,39 @@ fn announce(context: &Context, name: &Name, key: PublicKey) {
 /// Reads a recovery phrase, or the link with which Pubky Ring exports a key.
 pub(crate) fn restore(context: &Context) -> Result<()> {
     let name = context.new_name()?;
-    let written = match Terminal::open().filter(|_| io::stdin().is_terminal()) {
-        Some(terminal) => {
-            terminal.ask_secret_lines("Recovery phrase (not shown as you type): ", |so_far| {
-                let missing = Some(phrase::missing_words(so_far) as u64).filter(|missing| *missing > 0);
-                let missing = missing.filter(|_| !pubky::Link::has_scheme(so_far))?;
-                Some(format!("{} to go: ", count(missing, "word")))
-            })?
-        }
-        None => input::read_stdin()?,
-    };
-    let key = match pubky::Link::has_scheme(&written).then(|| written.parse()).transpose()? {
-        None => phrase::restore(&written)?,
-        Some(pubky::Link::SecretExport(seed)) => SecretKey::from_seed(&seed),
-        Some(_) => bail!("this link holds no key; it is for `keystead approve`"),
+    let key = match Terminal::open().filter(|_| io::stdin().is_terminal()) {
+        Some(terminal) => ask_for_key(&terminal)?,
+        None => read_key(&input::read_stdin()?)?,
     };
     adopt(context, &name, &key)
+}
+
+/// It asks until the user gives up. Were it to end on a mistake, the words still to come would go to the shell.
+fn ask_for_key(terminal: &Terminal) -> Result<SecretKey> {
+    let ask_more = |so_far: &str| match phrase::missing_words(so_far) as u64 {
+        missing @ 1.. if !pubky::Link::has_scheme(so_far) => {
+            Some(format!("{} to go: ", count(missing, "word")))
+        }
+        _ => (!so_far.ends_with('\n')).then(|| "Press Enter: ".to_owned()),
+    };
+    loop {
+        let written = terminal.ask_secret_lines("Recovery phrase (not shown as you type): ", ask_more)?;
+        match read_key(&written) {
+            // The input has not ended.
+            Err(fault) if ask_more(&written).is_none() => {
+                say!("That is not it: {fault}. Start again, or press Ctrl-C.")
+            }
+            read => return read,
+        }
+    }
+}
+
+fn read_key(written: &str) -> Result<SecretKey> {
+    match pubky::Link::has_scheme(written).then(|| written.parse()).transpose()? {
+        None => phrase::restore(written),
+        Some(pubky::Link::SecretExport(seed)) => Ok(SecretKey::from_seed(&seed)),
+        Some(_) => bail!("this link holds no key; it is for `keystead approve`"),
+    }
 }
 
 fn adopt(context: &Context, name: &Name, key: &SecretKey) -> Result<()> {

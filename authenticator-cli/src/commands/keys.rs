@@ -27,10 +27,10 @@ impl Unlock {
     }
 }
 
-/// Without --identity it locks all, since whoever walks away from a machine means all.
+/// It locks all identities, since whoever walks away from a machine means all.
 pub(crate) fn lock(context: &Context) -> Result<()> {
     let mut was_unlocked = false;
-    for name in context.named_or_all()? {
+    for name in context.store.names()? {
         if context.store.lock(&name)? {
             say!("Locked the identity {name}.");
             was_unlocked = true;

@@ -6,7 +6,10 @@ use anyhow::{Result, bail, ensure};
 use futures_util::TryStreamExt;
 use keystead_sdk::{
     Capabilities, ServerUrl, Session, StoragePath,
-    protocol::{Digest, api::AccountUpdate},
+    protocol::{
+        Digest,
+        api::{AccountInfo, AccountUpdate},
+    },
     signer::{Authenticator, SignerError},
 };
 
@@ -22,6 +25,8 @@ use crate::{
 
 /// Apps may go on writing during a move, so it is repeated until it finds nothing to copy.
 const MAX_PASSES: usize = 5;
+
+pub(super) const TOO_OLD: &str = "the former homeserver is of a release that cannot close an account";
 
 #[derive(clap::Args)]
 pub(crate) struct Move {
@@ -68,22 +73,32 @@ impl Move {
             "{} has the key of your present homeserver; if only its address changed, use `keystead signup --replace`",
             new.url
         );
+        let left = account_of(present).await?;
+        // Its files are stale, and would replace those that have been stored since.
+        if let Some(moved_to) = left.as_ref().and_then(|account| account.moved_to.as_ref()) {
+            bail!(
+                "the account at {} has already moved to {moved_to}. If that move finished, run `keystead signup \
+                 --replace URL`; if it was cut short, run `keystead account reopen` and move again",
+                old.url
+            );
+        }
         if self.dry_run.dry_run {
             return self.rehearse(present, &present.clone().at(new)).await;
         }
-        let was_at_pubky = present.is_at_pubky().await?;
+        let was_at_pubky = left.is_none();
         ensure!(
             !was_at_pubky || !self.close,
             "a Pubky homeserver cannot close an account; leave out --close"
         );
-        let closes = self.close || (!was_at_pubky && !self.keep_open && offer_to_close(&old.url).await?);
+        let mut closes = self.close || (!was_at_pubky && !self.keep_open && offer_to_close(&old.url).await?);
         let mut moved = present.clone();
         moved.sign_up(new.clone(), self.admission.invite()).await?;
-        carry_settings(Some(present).filter(|_| !was_at_pubky), &moved).await?;
+        let found = account_of(&moved).await?;
 
         let source = present.sign_in("/:r".parse()?).await?;
         let mut may_be_closed = false;
         let copy = async {
+            carry_settings(left.as_ref(), found.is_some().then_some(&moved)).await?;
             let destination = moved.sign_in(Capabilities::root()).await?;
             let mut copying = self.copying(&source, Some(&destination));
             signed_in(&destination, async {
@@ -91,15 +106,20 @@ impl Move {
                     // Most of the work is done while apps can still write, and the rest when nothing can change.
                     copying.pass(true).await?;
                     may_be_closed = true;
-                    set_moved(present, Some(new.url.clone())).await?;
+                    closes = set_moved(present, Some(new.url.clone())).await?;
                 }
-                copying.finish(!closes).await
+                copying.finish(!may_be_closed).await
             })
             .await
         };
         if let Err(error) = signed_in(&source, copy).await {
             if may_be_closed && set_moved(present, None).await.is_err() {
                 say!("If it stays closed to writes: keystead account reopen");
+            }
+            if let Some(closed) = found.and_then(|account| account.moved_to)
+                && set_moved(&moved, Some(closed)).await.is_err()
+            {
+                say!("The account at {0} may be open again: keystead account close --at {0}", new.url);
             }
             return Err(error.context(format!("the account is still at {}", old.url)));
         }
@@ -117,6 +137,7 @@ impl Move {
         }
         match closes {
             true => say!("The old account is closed to writes. Its files can still be read."),
+            false if may_be_closed => say!("WARNING: {TOO_OLD}, so apps and devices can still write there."),
             false => {
                 say!(
                     "Apps and devices can still store files in the old account, where you will not see them."
@@ -195,7 +216,12 @@ impl Copying {
             // One that an earlier pass saw was deleted meanwhile, and must not come back to life.
             match self.prune || self.seen.contains(&Digest::of(path.as_str().as_bytes())) {
                 true if self.transfer.dry_run => print_plan("delete", &path)?,
-                true => self.to.storage.delete(&path).await?,
+                true => self
+                    .to
+                    .storage
+                    .delete(&path)
+                    .await
+                    .map(|()| say!("Deleted {path} at the new homeserver."))?,
                 false if is_first => {
                     say!("Keeping {path}, which only the new homeserver has; --prune deletes such files.")
                 }
@@ -216,26 +242,31 @@ async fn offer_to_close(old: &ServerUrl) -> Result<bool> {
     terminal.confirm(&facts, "Close the old account to writes?").await
 }
 
-/// Closes the account of `authenticator` in favour of the homeserver `to`, or reopens it.
-pub(super) async fn set_moved(authenticator: &Authenticator, to: Option<ServerUrl>) -> Result<()> {
+/// The account's settings, unless it is at a Pubky homeserver, which has none.
+async fn account_of(authenticator: &Authenticator) -> Result<Option<AccountInfo>> {
+    if authenticator.is_at_pubky().await? {
+        return Ok(None);
+    }
+    Ok(Some(manage(authenticator, Capabilities::default(), async |it| it.account().await).await?))
+}
+
+/// Closes the account of `authenticator` in favour of the homeserver `to`, or reopens it. Tells whether the
+/// homeserver did so.
+pub(super) async fn set_moved(authenticator: &Authenticator, to: Option<ServerUrl>) -> Result<bool> {
     let mut update = AccountUpdate::new();
     (update.reopen, update.moved_to) = (to.is_none(), to);
     let account =
         manage(authenticator, Capabilities::default(), async |it| it.update_account(&update).await).await?;
-    ensure!(account.moved_to == update.moved_to, "that homeserver is too old to close an account");
-    Ok(())
+    Ok(account.moved_to == update.moved_to)
 }
 
 /// An account that refused v0 tokens must not take them again just because it moved. And one that moves back
-/// finds its old self closed.
-async fn carry_settings(old: Option<&Authenticator>, new: &Authenticator) -> Result<()> {
+/// finds its old self closed. Either side is none at a Pubky homeserver.
+async fn carry_settings(old: Option<&AccountInfo>, new: Option<&Authenticator>) -> Result<()> {
     let mut update = AccountUpdate::new();
-    update.reopen = true;
-    if let Some(old) = old {
-        let account = manage(old, Capabilities::default(), async |it| it.account().await).await?;
-        update.refuse_v0_tokens = account.refuse_v0_tokens.then_some(true);
-    }
-    if !new.is_at_pubky().await? {
+    (update.reopen, update.refuse_v0_tokens) =
+        (true, old.is_some_and(|old| old.refuse_v0_tokens).then_some(true));
+    if let Some(new) = new {
         manage(new, Capabilities::default(), async |it| it.update_account(&update).await).await?;
     } else if update.refuse_v0_tokens.is_some() {
         say!("WARNING: your account refuses v0 tokens, but a Pubky homeserver always accepts them.");

@@ -172,6 +172,9 @@ impl Create {
             (false, Some(Kind::Read)) => (path.join("")?, ShareKind::Read),
             (false, Some(Kind::Both)) => (path.join("")?, ShareKind::Both),
         };
+        if kind == ShareKind::Read && path.is_folder() && uses.is_some() {
+            say!("Note: listing the folder is one use of the link, and so is each file that is read.");
+        }
         let (role, needed) = role.on(&path)?;
         let mut request = ShareRequest::new(path, kind);
         (request.role, request.uses) = (Some(role), uses);

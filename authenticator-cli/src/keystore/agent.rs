@@ -47,18 +47,25 @@ pub(crate) struct Agent {
 
 /// The key in the agent behind `link`, if that is still there and has `label`.
 pub(super) fn find(link: &Path, label: &str) -> Option<SshAgentKey> {
-    SshAgentKey::list(socket(link)?).ok()?.into_iter().find(|key| key.comment() == label)
+    keys_at(socket(link)?)?.into_iter().find(|key| key.comment() == label)
 }
 
 /// Ends the agent behind `link`, and tells whether there was one.
 pub(super) fn stop(link: &Path) -> Result<bool> {
-    let socket = socket(link).filter(|socket| SshAgentKey::list(socket).is_ok());
+    let socket = socket(link).filter(|socket| socket.exists());
     match fs::remove_file(link) {
         Err(fault) if fault.kind() == io::ErrorKind::NotFound => {}
         removed => removed.with_context(|| format!("could not remove {}", link.display()))?,
     }
     // Woken by this, it finds its link gone.
-    Ok(socket.map(SshAgentKey::list).is_some())
+    Ok(socket.map(keys_at).is_some())
+}
+
+/// An agent that has been stopped, as by a debugger, must not hold up every command.
+fn keys_at(socket: PathBuf) -> Option<Vec<SshAgentKey>> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::spawn(move || sender.send(SshAgentKey::list(socket)));
+    receiver.recv_timeout(3 * TICK).ok()?.ok()
 }
 
 /// After a reboot, another user could have made a folder of the same name.
@@ -79,9 +86,7 @@ impl Agent {
         command.env_clear().env("TMPDIR", std::path::absolute(socket_folder())?);
         let mut agent =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-        let (Some(mut input), Some(output)) = (agent.stdin.take(), agent.stdout.take()) else {
-            unreachable!()
-        };
+        let (mut input, output) = agent.stdin.take().zip(agent.stdout.take()).context("it has no pipes")?;
         input.write_all(key.seed().expose())?;
         let mut said = Vec::new();
         output.take(READY.len() as u64).read_to_end(&mut said)?;

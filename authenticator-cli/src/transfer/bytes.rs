@@ -15,8 +15,21 @@ const PART_BYTES: usize = 256 * 1024;
 
 const WRONG_HASH: &str = "what arrived does not match the file's hash";
 
+/// How a file is to be stored.
+#[derive(Clone, Copy)]
+struct Terms {
+    replaces: bool,
+    mtime: Option<Timestamp>,
+}
+
+impl Terms {
+    fn apply(self, put: Put) -> Put {
+        self.mtime.into_iter().fold(if self.replaces { put } else { put.if_absent() }, Put::mtime)
+    }
+}
+
 impl Run {
-    pub(super) async fn upload(&self, from: &Local, to: &Stored) -> Result<()> {
+    pub(super) async fn upload(&self, from: &Local, to: &Stored, replaces: bool) -> Result<()> {
         let open = from.opener();
         let read = {
             let open = open.clone();
@@ -31,15 +44,15 @@ impl Run {
             }
         };
         let (facts, start) = in_background(read).await.context("could not read the local file")?;
-        let mtime = facts.modified().ok().map(Timestamp::from);
+        let terms = Terms { replaces, mtime: facts.modified().ok().map(Timestamp::from) };
         // What a file of the system holds may be more than its size says.
         let size = Some(facts.len()).filter(|_| start.len() <= PART_BYTES);
         if size.is_some_and(|size| size <= PART_BYTES as u64) {
-            return self.store_bytes(to, start.into(), mtime).await.map(drop);
+            return self.store_bytes(to, start.into(), terms).await.map(drop);
         }
         let _turn = self.turn(size).await?;
         let parts = move || stream::iter([open().map(parts_of)]).try_flatten();
-        self.store_parts(to, parts, size, mtime).await.map(drop)
+        self.store_parts(to, parts, size, terms).await.map(drop)
     }
 
     pub(super) async fn download(&self, from: &Stored, to: &Local, replaces: bool) -> Result<()> {
@@ -54,14 +67,14 @@ impl Run {
     }
 
     /// Copies from one homeserver or account to another, and gives the entity tag of what arrived.
-    pub(super) async fn pass_on(&self, from: &Stored, to: &Stored) -> Result<String> {
+    pub(super) async fn pass_on(&self, from: &Stored, to: &Stored, replaces: bool) -> Result<String> {
         let download = from.download().await?;
-        let (size, mtime) = (download.size(), mtime_of(&download));
+        let (size, terms) = (download.size(), Terms { replaces, mtime: mtime_of(&download) });
         let tag = download.etag().context("its hash is not known")?.to_owned();
         let stored = if size.is_some_and(|size| size <= PART_BYTES as u64) {
             let bytes = download.bytes().await?;
             ensure!(Digest::of(&bytes).etag() == tag, WRONG_HASH);
-            self.store_bytes(to, bytes, mtime).await?
+            self.store_bytes(to, bytes, terms).await?
         } else {
             let (mut first, storage, path) =
                 (Some(download), Storage::clone(&from.storage), from.path.clone());
@@ -72,7 +85,7 @@ impl Run {
                 };
                 stream::once(download).try_flatten().map_err(io::Error::other)
             };
-            self.store_parts(to, parts, size, mtime).await?
+            self.store_parts(to, parts, size, terms).await?
         };
         // The reply to a write need not tell the hash, and the source may be deleted next.
         let kept = to.storage.stat(&to.path).await?.and_then(|entry| entry.etag);
@@ -80,9 +93,9 @@ impl Run {
         Ok(tag)
     }
 
-    async fn store_bytes(&self, to: &Stored, bytes: Bytes, mtime: Option<Timestamp>) -> Result<String> {
+    async fn store_bytes(&self, to: &Stored, bytes: Bytes, terms: Terms) -> Result<String> {
         let (length, tag) = (bytes.len(), Digest::of(&bytes).etag());
-        ensure!(dated(to.storage.put(&to.path, bytes), mtime).await? == tag, WRONG_HASH);
+        ensure!(terms.apply(to.storage.put(&to.path, bytes)).await? == tag, WRONG_HASH);
         self.progress.advance(length);
         Ok(tag)
     }
@@ -92,11 +105,11 @@ impl Run {
         to: &Stored,
         mut parts: impl FnMut() -> S + Send + 'static,
         size: Option<u64>,
-        mtime: Option<Timestamp>,
+        terms: Terms,
     ) -> Result<String> {
         let progress = self.progress.clone();
         let parts = move || progress.watch(parts(), size);
-        Ok(dated(to.storage.put_stream_with(&to.path, parts, size), mtime).await?)
+        Ok(terms.apply(to.storage.put_stream_with(&to.path, parts, size)).await?)
     }
 
     /// Has a file that is known to be large wait for its turn.
@@ -110,10 +123,6 @@ impl Run {
 
 fn mtime_of(download: &Download) -> Option<Timestamp> {
     download.entry().mtime.or(download.entry().modified_at)
-}
-
-fn dated(put: Put, mtime: Option<Timestamp>) -> Put {
-    mtime.into_iter().fold(put, Put::mtime)
 }
 
 /// Hands each part of `download` to `write`, and fails at the end if they are not what its tag says.

@@ -1,4 +1,4 @@
-//! Files on this machine, below a path that the user named.
+//! Files on this machine, below a path that the user named, or whose last name they gave as a source.
 //!
 //! That path may lead through symbolic links. Nothing below it does: a link there could publish whatever it
 //! points to, or let a name from a server land outside.
@@ -180,8 +180,8 @@ fn children(folder: &Path, prefix: &str) -> io::Result<Vec<(String, Kind)>> {
         let (name, file_type) = (entry.file_name(), entry.file_type()?);
         let (kind, slash) = match name.to_str() {
             None => (Kind::NotUtf8, ""),
-            Some(name) if name.starts_with(disk::DRAFT_PREFIX) => (Kind::Draft, ""),
             Some(_) if file_type.is_dir() => (Kind::Folder, "/"),
+            Some(name) if name.starts_with(disk::DRAFT_PREFIX) => (Kind::Draft, ""),
             Some(_) if file_type.is_file() => (Kind::File, ""),
             Some(_) => (Kind::Other, ""),
         };

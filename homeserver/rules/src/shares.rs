@@ -14,7 +14,7 @@ use crate::{
     grants::{self, NewSession},
     members,
     paging::{Paging, page},
-    records::{Channel, FileRecord, GrantRecord, MemberFolder, Share},
+    records::{Account, Channel, FileRecord, GrantRecord, MemberFolder, Share},
     tx::{Tx, key},
 };
 
@@ -118,6 +118,7 @@ pub(crate) fn join(tx: &mut Tx<'_>, owner: &PublicKey, member: &PublicKey, secre
     if share.kind == ShareKind::Read {
         return Err(Error::InviteOnlyReads);
     }
+    Account::load(tx, owner)?.require_not_moved()?;
     let folder = MemberFolder { path: share.path.clone(), role: share.role, device: grant.device };
     if members::holds(tx, owner, member, &folder)? {
         return Ok(());

@@ -71,13 +71,13 @@ impl Connection {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             if let Some(folder) = DataFolder::try_lock(path)? {
-                let is_new = !DataFolder::exists(path)?;
                 folder.prepare(config.verify_limit)?;
-                if is_new {
+                // Each start of a server writes that file.
+                if create && !path.join(access::FILE).exists() {
                     eprintln!(
-                        "WARNING: this invite is for a NEW server, which has never run. No other server takes \
-                         it.\nIf you meant one that exists, delete the new folder and name that server's \
-                         with --data-dir."
+                        "WARNING: this invite is for a NEW server: none has run on {} yet, and no other takes \
+                         it.\nIf you meant a server that exists, name its folder with --data-dir.",
+                        std::path::absolute(path)?.display()
                     );
                 }
                 let opened = wiring::embedded_store(&config, &folder)?;

@@ -41,6 +41,11 @@ pub(crate) async fn storage(app: State, request: Request) -> Response {
     show(app, request).await.unwrap_or_else(|refused| refusal::page(refused, has_link))
 }
 
+/// `reply`, with a page in place of a refusal.
+pub(crate) fn explained(reply: Reply) -> Response {
+    reply.unwrap_or_else(|refused| refusal::page(refused, false))
+}
+
 async fn show(app: State, request: Request) -> Reply {
     let (uri, here) = (request.uri().clone(), own_url(&app, request.headers()));
     let (address, query) = (storage::address_in(&uri)?, Query::of(&uri));

@@ -125,6 +125,7 @@ async fn a_join_link_explains_itself_and_an_ended_link_or_missing_file_gets_a_se
     }
     for (target, status, sentence) in [
         (user.at("/pub/none"), 404, "There is no such file"),
+        ("/nowhere".to_owned(), 404, "There is no such file"),
         (user.at("/priv/team/"), 401, "This is private"),
         (format!("{}?share={both}", user.at("/priv/")), 403, "does not open that"),
         (format!("{}?share={joining}", other.at("/priv/team/")), 401, "This link does not work"),

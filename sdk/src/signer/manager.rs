@@ -16,7 +16,7 @@ use super::{Authenticator, SignerError, Terms, error::Result};
 use crate::{
     Error, ErrorKind, Session,
     http::{Call, MAX_REPLY_BYTES, Method, Reply},
-    retry::retry,
+    retry::{Patience, retry},
 };
 
 // The largest default account has 10,000 grants of 16 KiB, which come in some 320 pages. These bounds leave
@@ -84,12 +84,14 @@ impl Manager {
 
     /// The account's usage and settings.
     pub async fn account(&self) -> Result<AccountInfo> {
-        Ok(self.send(self.session.call(Method::GET, "/v1/account")).await?.json().await?)
+        let call = || self.session.call(Method::GET, "/v1/account");
+        Ok(Patience::BRIEF.run(|| self.send(call())).await?.json().await?)
     }
 
     /// Changes the account's settings.
     pub async fn update_account(&self, update: &AccountUpdate) -> Result<AccountInfo> {
-        Ok(self.send(self.session.call(Method::PATCH, "/v1/account").json(update)).await?.json().await?)
+        let call = || self.session.call(Method::PATCH, "/v1/account").json(update);
+        Ok(Patience::BRIEF.run(|| self.send(call())).await?.json().await?)
     }
 
     /// Removes the account with all its files, for good. A device cannot.

@@ -37,7 +37,7 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
         (&["get", "/priv/named/", "."], "--recursive"),
         (&["get", "-r", "/priv/named/"], "name the local folder"),
         (&["get", "-r", "/priv/typo", "."], "no file or folder at /priv/typo"),
-        (&["get", "/priv/named/a0", "/priv/contents/a0", "."], "would both become"),
+        (&["get", "/priv/named/a0", "/priv/contents/a0", "."], "another of the sources also becomes"),
         (&["put", "photos/a0", "/priv/named"], "end the folder's path with /"),
     ] {
         says(&user.run_in(&local, command).failed(), &[fault]);
@@ -62,7 +62,7 @@ fn a_dry_run_says_what_would_happen_and_changes_nothing() {
     );
     assert_eq!(plan(&["get", "-r", "/priv/photos", "new"]), ["create new/a b", "create new/a0"]);
     assert_eq!(plan(&["export", "out"]).len(), 2);
-    assert_eq!(plan(&["mv", "/priv/photos/a0", "/pub/"]), ["create /pub/a0"]);
+    assert_eq!(plan(&["mv", "/priv/photos/a0", "/pub/"]), ["create /pub/a0", "delete /priv/photos/a0"]);
     assert_eq!(plan(&["rm", "-r", "/priv/photos"]), ["delete /priv/photos/a b", "delete /priv/photos/a0"]);
     assert_eq!(user.paths(), ["/priv/photos/a b", "/priv/photos/a0"]);
     assert_eq!(user.run(&["get", "/priv/photos/a b"]).ok(), "differs");
@@ -92,6 +92,12 @@ fn cp_and_mv_replace_nothing_unasked_and_never_move_a_folder_onto_itself() {
     for to in ["/pub/a/", "/pub/a/inner/", &alias] {
         says(&user.run(&["mv", "/pub/a/", to]).failed(), &["inside the other"]);
     }
+    user.write("/priv/b/b", "another b");
+    says(
+        &user.run(&["mv", "/pub/a/", "/priv/b/b", "/priv/c/", "--overwrite"]).failed(),
+        &["also becomes /priv/c/b"],
+    );
+    assert_eq!(["/priv/b/b", "/priv/c/b"].map(|path| user.run(&["get", path]).ok()), ["another b", "two"]);
     says(&user.run(&["mv", "/pub/none", "/pub/x"]).failed(), &["no file or folder"]);
 }
 
@@ -130,5 +136,18 @@ fn at_a_terminal_rm_says_how_much_a_folder_holds_and_asks() {
     user.run(&["rm", "/priv/b/a0", "/priv/b/a b"]).ok();
     assert!(
         Terminal::run(&user.command(&["rm", "-r", "--yes", "/priv/b"])).finish().0 && user.paths().is_empty()
+    );
+}
+
+#[test]
+fn a_device_that_cannot_read_is_asked_without_a_count() {
+    let world = World::new();
+    let writer = crate::devices::device(&world, &["--caps", "/priv/a/:w"]);
+    writer.write("/priv/a/b", "x");
+    let (succeeded, screen) =
+        Terminal::run(&writer.command(&["rm", "-r", "/priv/a/"])).converse(&[("[y/N]", "y\n")]);
+    assert!(
+        succeeded && screen.contains("cannot tell how much") && world.user.paths().is_empty(),
+        "{screen}"
     );
 }

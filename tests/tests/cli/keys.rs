@@ -168,12 +168,18 @@ fn a_phrase_is_read_over_any_lines_and_no_secret_is_left_to_the_shell() {
     {
         let terminal = from_a_shell(&user, &["restore"]);
         terminal.answer_secretly("Recovery phrase", &pasted);
+        if fault != "interrupted" {
+            // Words that are still to come must not meet the shell.
+            terminal.answer_secretly("Start again", "abandon\n");
+            terminal.answer_secretly("11 words to go", "\x03");
+        }
         says(&left_nothing(terminal), &[fault]);
     }
     let terminal = from_a_shell(&user, &["restore"]);
     let (start, rest) = by_line.split_at(5 * "abandon\r\n".len());
     terminal.answer_secretly("Recovery phrase", start);
-    terminal.answer_secretly("7 words to go", &format!("{rest}\n"));
+    terminal.answer_secretly("7 words to go", rest);
+    terminal.answer_secretly("Press Enter", "\n");
     terminal.answer_secretly("Choose a passphrase", "open sesame\nsesame two\n");
     terminal.answer_secretly("Repeat it", "open sesame\nsesame, unfinished");
     says(&left_nothing(terminal), &[RING_KEY]);

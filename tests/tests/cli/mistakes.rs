@@ -40,7 +40,9 @@ async fn a_file_is_shared_by_a_read_link_and_an_empty_folder_is_warned_of() {
     assert_eq!(fetch(&link, None).await, (200, "the plan".to_owned()));
     assert_eq!(user.column(&["ls", &link], "path"), ["/priv/docs/plan.txt"]);
     let once = user.line(&["share", "create", "/priv/docs/plan.txt", "--uses", "1"]);
-    assert_eq!(user.run(&["get", &once]).ok(), "the plan");
+    let local = tree(&[]);
+    user.run_in(&local, &["get", "-r", &once, "."]).ok();
+    assert_eq!(std::fs::read_to_string(local.path().join("plan.txt")).unwrap(), "the plan");
     for slip in [&["/priv/docs/plan.txt", "--kind", "join"][..], &["/priv/docs/plan.txt/"]] {
         says(&user.run(&[&["share", "create"], slip].concat()).failed(), &["is a file"]);
     }

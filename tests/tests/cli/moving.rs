@@ -1,6 +1,6 @@
 //! The account that a move leaves behind.
 
-use keystead_tests::Server;
+use keystead_tests::{Authenticator, Fault, Proxy, Server, copy_files};
 
 use crate::{
     devices::device,
@@ -13,6 +13,8 @@ async fn a_move_offers_to_close_the_old_account_whose_apps_and_devices_are_then_
     let (user, old) = (&world.user, world.server.url());
     let (laptop, app) = (device(&world, &[]), world.sign_in(user, "notes.example", NOTES).await);
     user.write("/pub/a", "moves");
+    let stale = Authenticator::empty();
+    copy_files(user.home(), stale.home());
     assert_eq!(user.line(&["move", &new.url(), "--dry-run"]), "create /pub/a");
     assert_eq!(user.json(&["whoami"])["homeserver"], old);
 
@@ -32,9 +34,16 @@ async fn a_move_offers_to_close_the_old_account_whose_apps_and_devices_are_then_
     says(&laptop.run(&["sessions", "--at", &new.url()]).failed(), &["root key"]);
     says(&user.run(&["whoami", "--at", &old]).failed(), &["does not take --at"]);
 
-    user.run(&["move", &old, "--close"]).ok();
+    // A copy of the key store from before the move must not bring the old files back.
+    says(&stale.run(&["move", &new.url(), "--prune"]).failed(), &["has already moved"]);
+    user.run(&["rm", "/pub/a"]).ok();
+    user.write("/pub/a/b", "in the way of the old file");
+    says(&user.run(&["move", &old]).failed(), &["still at"]);
+    says(&laptop.run(&["rm", "/pub/a"]).failed(), &["has moved"]);
+
+    says(&talk(user.run(&["move", &old, "--close", "--prune"])), &["Deleted /pub/a at"]);
     laptop.write("/pub/b", "seen again");
-    assert_eq!(user.paths(), ["/pub/a", "/pub/b"]);
+    assert_eq!(user.paths(), ["/pub/a/b", "/pub/b"]);
 }
 
 #[test]
@@ -48,6 +57,7 @@ fn a_scripts_move_leaves_the_old_account_open_and_says_how_to_close_it() {
     says(&user.run(&["account", "show", "--at", &old]).ok(), &[&format!("moved to {}", new.url())]);
     says(&laptop.run(&["rm", "/priv/late"]).failed(), &["has moved"]);
     assert_eq!(user.run(&["get", "/priv/late", "--at", &old]).ok(), "unseen");
+    says(&user.run(&["account", "reopen"]).failed(), &["is not closed"]);
     user.run(&["account", "reopen", "--at", &old]).ok();
     laptop.run(&["rm", "/priv/late"]).ok();
 }
@@ -55,10 +65,10 @@ fn a_scripts_move_leaves_the_old_account_open_and_says_how_to_close_it() {
 #[test]
 fn a_move_that_fails_after_closing_the_old_account_opens_it_again() {
     let (World { user, server: _old }, new) = (World::new(), Server::homeserver());
-    let proxy = keystead_tests::Proxy::to(&new.url());
+    let proxy = Proxy::to(&new.url());
     // The first pass lists the new account four times, and the next one fails.
-    proxy.inject("GET /storage/", keystead_tests::Fault::Answer(200, String::new()), 4);
-    proxy.inject("GET /storage/", keystead_tests::Fault::Answer(403, String::new()), 1);
+    proxy.inject("GET /storage/", Fault::Answer(200, String::new()), 4);
+    proxy.inject("GET /storage/", Fault::Answer(403, String::new()), 1);
     says(&user.run(&["move", &proxy.url(), "--close"]).failed(), &["Comparing", "still at"]);
     user.write("/pub/a", "still open");
 }

@@ -140,7 +140,7 @@ fn a_signal_leaves_no_draft_behind() {
         format!("http://{}/storage/{}/pub/a", stalling.local_addr().unwrap(), crate::identities::RING_KEY);
     // Under `nohup`, `keystead` too goes on after a hangup.
     let is_hangup_ignored = Command::new("sh").args(["-c", "kill -HUP $$"]).status().unwrap().success();
-    for signal in ["INT", "TERM", "QUIT"].into_iter().chain((!is_hangup_ignored).then_some("HUP")) {
+    for signal in ["INT", "TERM", "QUIT", "USR1"].into_iter().chain((!is_hangup_ignored).then_some("HUP")) {
         let mut process = Process::spawn(user.command(&["get", &url, "."]).current_dir(&local));
         let (mut connection, _) = stalling.accept().unwrap();
         connection.read_exact(&mut [0; 4]).unwrap();
@@ -153,4 +153,18 @@ fn a_signal_leaves_no_draft_behind() {
         says(&process.wait().failed(), &["interrupted"]);
         assert_eq!(names_in(local.path()), [""; 0], "{signal}");
     }
+}
+
+#[test]
+fn a_file_that_appears_after_the_listing_is_not_replaced_unasked() {
+    let server = Server::homeserver();
+    let proxy = Proxy::to(&server.url());
+    let (user, local) = (Authenticator::signed_up(&proxy.url()), tree(&[("pub/a", "old copy")]));
+    user.write("/pub/a", "just stored");
+    proxy.inject("GET /storage/", Fault::Answer(200, String::new()), 1);
+    says(&user.run_in(&local, &["import", "."]).failed(), &["--overwrite"]);
+
+    let log = File::options().append(true).open(local.path().join("pub/a")).unwrap();
+    assert!(user.command(&["get", "/pub/a", "/dev/stdout"]).stdout(log).status().unwrap().success());
+    assert_eq!(fs::read_to_string(local.path().join("pub/a")).unwrap(), "old copyjust stored");
 }

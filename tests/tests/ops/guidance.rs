@@ -10,7 +10,7 @@ use crate::{
 };
 
 #[tokio::test]
-async fn making_a_data_folder_is_said_loudly_and_only_then() {
+async fn making_a_data_folder_is_said_loudly_until_a_server_has_run_on_it() {
     if on_postgres() {
         return;
     }
@@ -19,8 +19,10 @@ async fn making_a_data_folder_is_said_loudly_and_only_then() {
     let first = run(&folder, &["invite", "create"]).await;
     assert!(first.stderr.contains("WARNING: this invite is for a NEW server"), "{first:?}");
     assert!(first.stderr.contains(text(&folder)) && first.ok().lines().count() == 1);
-    assert!(!run(&folder, &["invite", "create"]).await.stderr.contains("NEW"));
-    assert!(Server::homeserver().terminate().stderr.contains("made a NEW data folder"));
+    assert!(run(&folder, &["invite", "create"]).await.stderr.contains("NEW server"));
+    let mut server = Server::homeserver();
+    assert!(server.terminate().stderr.contains("made a NEW data folder"));
+    assert!(!run(server.data_dir(), &["invite", "create"]).await.stderr.contains("NEW"));
 }
 
 #[tokio::test]
@@ -56,6 +58,7 @@ fn checking_the_settings_names_a_fault_and_touches_nothing() {
     assert!(check("keystead-relay", "data-dir = 'relay'").ok().contains("valid"));
     for (settings, fault) in [
         ("\nqouta = '1GiB'", "line 2"),
+        ("data-dir = '/dev/null'", "not a folder"),
         ("key-file = 'key'", "--database-url"),
         ("authenticator-url = 'http://auth.example'", "https://"),
         ("authenticator-url = 'https://example.com/auth'", "no path"),
