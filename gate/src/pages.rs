@@ -4,14 +4,20 @@ use axum::{
     http::header,
     response::{Html, IntoResponse, Response},
 };
-use keystead_sdk::protocol::{random, text};
+use keystead_sdk::{
+    ServerUrl,
+    protocol::{random, text},
+};
 
 use crate::site::Site;
 
-pub(crate) fn sign_in(site: &Site) -> Response {
+pub(crate) fn sign_in(site: &Site, authenticator: Option<&ServerUrl>) -> Response {
     let script =
         concat!("<script type=\"module\" nonce=\"{nonce}\">", include_str!("pages/sign-in.js"), "</script>");
-    page(site, "Sign in to", &[include_str!("pages/sign-in.html"), script].concat())
+    // A server URL holds no character that HTML reads.
+    let body = include_str!("pages/sign-in.html")
+        .replace("{authenticator}", authenticator.map_or("", ServerUrl::as_str));
+    page(site, "Sign in to", &(body + script))
 }
 
 pub(crate) fn sign_out(site: &Site) -> Response {

@@ -61,7 +61,9 @@ async fn auth(State(gate): Shared, headers: HeaderMap) -> Result<Response, Probl
 /// The page reloads itself once signed in, so the return address is followed here and nowhere else.
 async fn sign_in_page(State(gate): Shared, RawQuery(query): RawQuery, headers: HeaderMap) -> Response {
     let site = &gate.settings.site;
-    let Ok(Some(_)) = gate.admitted(&headers).await else { return pages::sign_in(site) };
+    let Ok(Some(_)) = gate.admitted(&headers).await else {
+        return pages::sign_in(site, gate.settings.authenticator_url.as_ref());
+    };
     let query = query.unwrap_or_default();
     let wanted = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "return");
     Redirect::to(site.return_address(&wanted.unwrap_or_default().1).as_str()).into_response()

@@ -20,6 +20,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "KEYSTEAD_RELAY", value_name = "URL")]
     pub(crate) relay: ServerUrl,
 
+    /// The browser authenticator that the sign-in page suggests, such as https://auth.example.com.
+    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = secure_origin)]
+    pub(crate) authenticator_url: Option<ServerUrl>,
+
     /// File of the keys that may enter, one on each line. Edits take effect at once.
     #[arg(long, env = "KEYSTEAD_ALLOW", value_name = "FILE")]
     pub(crate) allow: PathBuf,
@@ -67,6 +71,15 @@ pub(crate) struct Settings {
 
     #[command(flatten)]
     pub(crate) edge: EdgeSettings,
+}
+
+fn secure_origin(text: &str) -> Result<ServerUrl, String> {
+    let url = text.parse::<ServerUrl>().map_err(|fault| fault.to_string())?;
+    let is_secure = url.as_url().scheme() == "https" || url.is_loopback();
+    if !is_secure || url.as_url().path() != "/" {
+        return Err("expected an origin with no path, on HTTPS or on loopback".into());
+    }
+    Ok(url)
 }
 
 fn whole_seconds(text: &str) -> Result<Duration, String> {

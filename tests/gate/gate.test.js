@@ -96,7 +96,7 @@ test("a listed user scans, types the code, and lands where they were going", asy
 test("the QR scans in the dark theme on a small phone, and the page runs only its own script", async (t) => {
   const phone = { colorScheme: "dark", viewport: { width: 340, height: 740 } };
   const page = await open(t, site.url, phone);
-  assert.equal(await scan(page), await page.getByText("Open authenticator").getAttribute("href"));
+  assert.equal(await scan(page), await page.getByText("Open in an installed app").getAttribute("href"));
   await picture(page, "dark");
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 340);
 

@@ -11,6 +11,7 @@ const MESSAGES = {
   failed: "The sign-in could not be verified.",
 };
 const RETRY_MS = 3000;
+const CHOICE = "keystead-authenticator";
 
 const element = (id) => document.getElementById(id);
 const next = (target, event) => new Promise((resolve) => target.addEventListener(event, resolve, { once: true }));
@@ -41,7 +42,8 @@ function show(view) {
   if (scanning && element("request-code").textContent !== view.request_code) {
     element("qr").src = `data:image/svg+xml,${encodeURIComponent(view.qr)}`;
     element("request-code").textContent = view.request_code;
-    element("open").href = view.link;
+    element("link").href = view.link;
+    element("plain").hidden = true;
     element("command").textContent = `keystead approve '${view.link}'`;
     element("copy").textContent = "Copy link";
     element("code").value = element("hint").textContent = "";
@@ -60,9 +62,61 @@ async function pauseAfter(view) {
   while (document.hidden) await next(document, "visibilitychange");
 }
 
+/** The origin of an authenticator, from an address as people type it. Nothing, if others could pose as it. */
+function originOf(text) {
+  const address = text.includes("://") ? text : `https://${text}`;
+  const { origin = "" } = URL.canParse(address) ? new URL(address) : {};
+  return /^https:|^http:\/\/(([\w-]+\.)*localhost|127(\.\d+){3}|\[::1\])(:\d+)?$/.test(origin) ? origin : undefined;
+}
+
+/** Uses the authenticator that the user names, or that they named before, or else the site's suggestion. */
+function choose(named) {
+  let chosen = named;
+  try {
+    if (named !== undefined) localStorage.setItem(CHOICE, named);
+    chosen = localStorage.getItem(CHOICE);
+  } catch {
+    // Where storage is blocked, the choice lasts as long as the page.
+  }
+  const origin = originOf(chosen || element("open").dataset.suggested);
+  element("change").hidden = !origin;
+  element("change").textContent = origin ? `Not ${new URL(origin).host}?` : "";
+  return origin;
+}
+
+function askForAddress() {
+  element("choosing").hidden = false;
+  element("address").focus();
+}
+
+/** Gives the link to the window that this opens, at that origin alone. The browser tells it who is asking. */
+function handOver(origin) {
+  if (!origin) return askForAddress();
+  const opened = window.open(`${origin}/#opener`);
+  addEventListener("message", ({ source, data }) => {
+    const isReady = source === opened && data === "keystead-ready-v1";
+    if (isReady && view.link) opened.postMessage({ type: "keystead-link-v1", link: view.link }, origin);
+  });
+  element("plain").href = `${origin}/#${new URLSearchParams({ link: view.link })}`;
+  element("plain").hidden = false;
+}
+
+let authenticator = choose();
+element("open").addEventListener("click", () => handOver(authenticator));
+element("change").addEventListener("click", askForAddress);
+element("choosing").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const typed = element("address").value.trim();
+  const isValid = !typed || originOf(typed);
+  element("fault").textContent = isValid ? "" : "That is not an address such as https://auth.example.com.";
+  if (!isValid) return;
+  element("choosing").hidden = true;
+  handOver((authenticator = choose(typed)));
+});
+
 element("copy").hidden = !navigator.clipboard;
 element("copy").addEventListener("click", async () => {
-  await navigator.clipboard.writeText(element("open").href);
+  await navigator.clipboard.writeText(view.link);
   element("copy").textContent = "Copied";
 });
 

@@ -9,11 +9,14 @@ import { build } from "esbuild";
 // `connect-src` is open because each user brings a homeserver of their own.
 const POLICY = "default-src 'self'; connect-src *; base-uri 'none'; require-trusted-types-for 'script'";
 
-export async function serveNotes(relay, port) {
+export async function serveNotes(relay, port, authenticator = "") {
   const path = (name) => fileURLToPath(new URL(name, import.meta.url));
   const script = await build({ entryPoints: [path("main.ts")], bundle: true, format: "esm", write: false });
+  const page = readFileSync(path("index.html"), "utf8")
+    .replace("{{relay}}", relay)
+    .replace("{{authenticator}}", authenticator);
   const files = new Map([
-    ["/", ["text/html", readFileSync(path("index.html"), "utf8").replace("{{relay}}", relay)]],
+    ["/", ["text/html", page]],
     ["/style.css", ["text/css", readFileSync(path("style.css"))]],
     ["/icon.svg", ["image/svg+xml", readFileSync(path("icon.svg"))]],
     ["/main.js", ["text/javascript", script.outputFiles[0].text]],

@@ -46,6 +46,6 @@ export async function startServer(program, args, env, ready = /listening on (htt
 }
 
 export function startHomeserver(folder, port, env = {}) {
-  const args = ["--data-dir", folder, "--listen", `127.0.0.1:${port}`, "--signup", "open"];
-  return startServer(join(binaries(), "keystead-homeserver"), args, env);
+  const args = ["--data-dir", folder, "--listen", `127.0.0.1:${port}`];
+  return startServer(join(binaries(), "keystead-homeserver"), args, { KEYSTEAD_SIGNUP: "open", ...env });
 }

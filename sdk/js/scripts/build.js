@@ -1,22 +1,22 @@
 // Compiles the package, makes the single-file bundle, and holds the SDK to its size.
 
 import { execFileSync } from "node:child_process";
-import { copyFileSync, readFileSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
+import { licences } from "./licences.js";
 
 const LIMIT = 50_000;
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 rmSync("dist", { recursive: true, force: true });
 execFileSync(process.execPath, ["node_modules/typescript/bin/tsc"], { stdio: "inherit" });
-for (const licence of ["LICENSE-APACHE", "LICENSE-MIT"]) copyFileSync(`../../${licence}`, licence);
 
 const sdk = await bundle("dist/index.js");
 const all = await bundle("dist/bundle.js");
 writeFileSync("dist/keystead.min.js", `/*! Licences: keystead.min.js.LICENSE.txt */\n${all.text}`);
-writeFileSync("dist/keystead.min.js.LICENSE.txt", [".", ...all.packages].map(licenceOf).join("\n\n"));
+writeFileSync("dist/keystead.min.js.LICENSE.txt", licences(".", all.metafile));
 
 console.log(`sign-in and storage: ${sdk.size} bytes gzipped (limit ${LIMIT})`);
 console.log(`with the element:    ${all.size} bytes gzipped`);
@@ -33,14 +33,5 @@ async function bundle(entry) {
     metafile: true,
     write: false,
   });
-  const packages = Object.keys(metafile.inputs).flatMap(
-    (path) => path.match(/^.*node_modules\/(?:@[^/]+\/)?[^/]+/) ?? [],
-  );
-  return { text: outputFiles[0].text, size: gzipSync(outputFiles[0].contents).length, packages: new Set(packages) };
-}
-
-function licenceOf(folder) {
-  const { name } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
-  const files = readdirSync(folder).filter((file) => file.startsWith("LICENSE"));
-  return [`==== ${name} ====`, ...files.map((file) => readFileSync(`${folder}/${file}`, "utf8"))].join("\n\n");
+  return { text: outputFiles[0].text, size: gzipSync(outputFiles[0].contents).length, metafile };
 }

@@ -25,6 +25,7 @@ export type ErrorCode =
   | "missing_capability"
   | "not_approved"
   | "not_member"
+  | "account_moved"
   | "invite_invalid"
   | "not_found"
   | "path_conflict"
@@ -70,7 +71,7 @@ export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
   return error instanceof KeysteadError && codes.includes(error.code);
 }
 
-export function isRetryable(error: unknown): boolean {
+export function isRetryable(error: unknown): error is KeysteadError {
   return error instanceof KeysteadError && error.retryable;
 }
 

@@ -14,7 +14,7 @@ import {
   string,
   withQuery,
 } from "./net/http.js";
-import type { Abortable } from "./net/time.js";
+import { type Abortable, retry } from "./net/time.js";
 import { hash, percentEncode, utf8 } from "./protocol/bytes.js";
 import { parsePath } from "./protocol/names.js";
 
@@ -27,6 +27,8 @@ export interface Entry {
   size: number | undefined;
   etag: string | undefined;
   modifiedAt: Date | undefined;
+  /** In a listing, the time that the file's author gave, if any. */
+  mtime?: Date;
 }
 
 export interface Conditions extends Abortable {
@@ -42,6 +44,8 @@ export interface GetOptions extends Conditions {
 }
 
 export interface PutOptions extends Conditions {
+  /** When the content was last changed, by its author's account. */
+  mtime?: Date | undefined;
   onProgress?: ((progress: Progress) => void) | undefined;
 }
 
@@ -86,11 +90,11 @@ export class Files {
       ensure(valid, "malformed", "a range has whole numbers with 0 <= start < end");
       call.headers.range = `bytes=${start}-${end === Infinity ? "" : end - 1}`;
     }
-    return this.#send(this.#route(file(path)), call);
+    return retry(() => this.#send(this.#route(file(path)), call), call.signal);
   }
 
   async bytes(path: string, { signal }: Abortable = {}): Promise<Uint8Array> {
-    return (await fetchWhole(this.#send, this.#route(file(path)), { signal }, MAX_WHOLE)).bytes;
+    return (await retry(() => fetchWhole(this.#send, this.#route(file(path)), { signal }, MAX_WHOLE), signal)).bytes;
   }
 
   async text(path: string, options: Abortable = {}): Promise<string> {
@@ -107,7 +111,7 @@ export class Files {
     try {
       // A server ignores `Range` on HEAD, but a browser that sends one asks for no compression, which would hide the size.
       const call = { method: "HEAD", headers: { range: "bytes=0-" }, signal };
-      const { headers } = await this.#send(this.#route(file(path)), call);
+      const { headers } = await retry(() => this.#send(this.#route(file(path)), call), signal);
       const [size, etag, modified] = ["content-length", "etag", "last-modified"].map((name) => headers.get(name));
       return {
         path,
@@ -125,7 +129,15 @@ export class Files {
   /** Resolves once the file is on the homeserver's disk. */
   async put(path: string, body: Body, options: PutOptions = {}): Promise<{ etag: string }> {
     const call = { ...conditional("PUT", options), body: toPayload(body), onProgress: options.onProgress };
-    const etag = (await fetchWhole(this.#send, this.#route(file(path)), call, MAX_SMALL)).headers.get("etag");
+    if (options.mtime) {
+      ensure(options.mtime.getTime() >= 0, "malformed", "mtime is a date from 1970 on");
+      call.headers["x-oc-mtime"] = String(Math.floor(options.mtime.getTime() / 1000));
+    }
+    const attempt = (): Promise<{ headers: Headers }> =>
+      fetchWhole(this.#send, this.#route(file(path)), call, MAX_SMALL);
+    // A stream cannot be sent twice.
+    const reply = call.body instanceof Blob ? retry(attempt, call.signal, isUnconditional(options)) : attempt();
+    const etag = (await reply).headers.get("etag");
     ensure(etag, "bad_reply", "the server's reply lacks an ETag");
     return { etag };
   }
@@ -135,13 +147,22 @@ export class Files {
   }
 
   async delete(path: string, options: Omit<Conditions, "ifNoneMatch"> = {}): Promise<void> {
-    await this.#send(this.#route(file(path)), conditional("DELETE", options));
+    let mayBeDone = false;
+    const attempt = (): Promise<unknown> =>
+      this.#send(this.#route(file(path)), conditional("DELETE", options)).catch((error: unknown) => {
+        // The file that is missing now may have gone with a try whose reply was lost.
+        if (mayBeDone && hasCode(error, "not_found")) return;
+        mayBeDone ||= !hasCode(error, "rate_limited");
+        throw error;
+      });
+    await retry(attempt, options.signal, isUnconditional(options));
   }
 
   /** Deletes all that is below `path`, and resolves to the number of files. */
   async deleteFolder(path: string, { signal }: Abortable = {}): Promise<number> {
     const route = `${this.#route(folder(path))}?recursive=true`;
-    const { bytes } = await fetchWhole(this.#send, route, { method: "DELETE", signal }, MAX_SMALL);
+    const call = { method: "DELETE", signal };
+    const { bytes } = await retry(() => fetchWhole(this.#send, route, call, MAX_SMALL), signal, false);
     return number(parseJson(new TextDecoder().decode(bytes)), "files");
   }
 
@@ -163,7 +184,7 @@ export class Files {
     do {
       seen.add(hash(utf8(cursor ?? "")));
       const route = withQuery(this.#route(folder(path)), { shallow, reverse, limit, cursor });
-      const page = await fetchJson(this.#send, route, { signal });
+      const page = await retry(() => fetchJson(this.#send, route, { signal }), signal);
       const next = maybe(string, page, "next");
       ensure(!next || !seen.has(hash(utf8(next))), "bad_reply", "the server's listing does not advance");
       yield* items(page).map((json) => toEntry(json, path));
@@ -175,7 +196,7 @@ export class Files {
   async *history({ paths, cursor, signal }: EventOptions = {}): AsyncGenerator<FileEvent, void> {
     for (let more = true; more;) {
       const route = withQuery(`/v1/events/${this.owner}`, { path: paths?.map(parsePath), cursor });
-      const page = await fetchJson(this.#send, route, { signal });
+      const page = await retry(() => fetchJson(this.#send, route, { signal }), signal);
       const next = number(page, "cursor");
       more = page.more === true;
       ensure(!more || next > (cursor ?? 0), "bad_reply", "the server's events do not advance");
@@ -203,12 +224,13 @@ export class Files {
 
   async #pass(kind: string, path: string, { signal }: Abortable): Promise<Query> {
     if (this.#urlQuery) return this.#urlQuery;
-    return { ticket: string(await fetchJson(this.#send, "/v1/tickets", { signal }, { kind, path }), "token") };
+    const reply = await retry(() => fetchJson(this.#send, "/v1/tickets", { signal }, { kind, path }), signal);
+    return { ticket: string(reply, "token") };
   }
 
   async #transfer(route: string, from: string, to: string, { overwrite, signal }: TransferOptions): Promise<number> {
     const body = { owner: this.owner, from: parsePath(from), to: parsePath(to), overwrite };
-    return number(await fetchJson(this.#send, route, { signal }, body), "files");
+    return number(await retry(() => fetchJson(this.#send, route, { signal }, body), signal, false), "files");
   }
 
   #route(path: string): string {
@@ -249,6 +271,11 @@ function conditional(method: string, options: Conditions): Call & { headers: Rec
   return { method, headers, signal: options.signal };
 }
 
+/** The second try of a conditional write would fail its condition if the first had arrived. */
+function isUnconditional({ ifMatch, ifNoneMatch }: Conditions): boolean {
+  return ifMatch === undefined && ifNoneMatch === undefined;
+}
+
 /** An app may build file names from an entry, so the server cannot name one outside the folder. */
 function toEntry(json: Json, listed: string): Entry {
   const path = string(json, "path");
@@ -257,10 +284,12 @@ function toEntry(json: Json, listed: string): Entry {
     "bad_reply",
     `the server listed ${quoted(path)}, which is not in the folder`,
   );
+  const mtime = maybe(date, json, "mtime");
   return {
     path,
     size: maybe(number, json, "size"),
     etag: maybe(string, json, "etag"),
     modifiedAt: maybe(date, json, "modified_at"),
+    ...(mtime && { mtime }),
   };
 }

@@ -7,6 +7,7 @@ import { hash, randomBytes, toBase64url, utf8 } from "./protocol/bytes.js";
 import { generateSealingKey } from "./protocol/inboxes.js";
 import { type SigningKey, generateKey } from "./protocol/keys.js";
 import { type Link, type Terms, formatLink, parseLink, requestHash } from "./protocol/link.js";
+import { checkRelay } from "./relay.js";
 import { Slot, type Store, type StoreOptions } from "./store.js";
 
 const DEFAULT_LIFETIME = 300;
@@ -15,7 +16,7 @@ const MAX_LIFETIME = 3600;
 export interface RequestOptions extends StoreOptions, AddressOptions, Abortable {
   /** The app's domain, such as `notes.example.com` or `localhost:8080`. */
   app: string;
-  /** The URL of a relay's inboxes, such as `https://example.com/inbox`. */
+  /** The URL of a relay's inboxes, such as `https://example.com/inbox`. A page may give a path: `/inbox`. */
   relay: string;
   /** The app's own words for the prompt: at most 200 characters. */
   message?: string | undefined;
@@ -56,15 +57,16 @@ export class Pending {
   }
 
   /** Resumes the saved request for the same terms if it can still succeed, or else makes and saves a new one. */
-  static async open(terms: Terms, options: RequestOptions, store: Store | null): Promise<Pending> {
+  static async open(terms: Terms, options: RequestOptions, store: Store | null, ownKey?: SigningKey): Promise<Pending> {
     const { lifetime = DEFAULT_LIFETIME } = options;
     const valid = Number.isInteger(lifetime) && lifetime >= 1 && lifetime <= MAX_LIFETIME;
     ensure(valid, "malformed", `lifetime is a whole number of seconds from 1 to ${MAX_LIFETIME}`);
+    ensure(globalThis.crypto?.subtle, "unsupported", "signing in needs a page on HTTPS or on localhost");
     options.signal?.throwIfAborted();
 
     const termsHash = hash(utf8(JSON.stringify(terms)));
     const slot = new Slot<Saved>(store, `request of ${terms.app}`);
-    return slot.exclusively(async () => {
+    const pending = await slot.exclusively(async () => {
       // A request is worth only a new scan, so one that cannot be read is replaced.
       const old = await slot
         .read()
@@ -72,7 +74,7 @@ export class Pending {
         .catch(() => undefined);
       if (old?.saved.terms === termsHash && (old.saved.answer?.confirmed || now() < old.link.expiresAt)) return old;
 
-      const key = await generateKey(store !== null && !store.holdsCryptoKeys);
+      const key = ownKey ?? (await keyFor(store));
       const sealing = await generateSealingKey();
       const link = await signed(options, {
         ...terms,
@@ -85,6 +87,8 @@ export class Pending {
       await slot.write(saved);
       return new Pending(saved, slot, store);
     });
+    if (!pending.saved.answer) await checkRelay(pending.link, options.signal);
+    return pending;
   }
 
   async keep(answer: NonNullable<Saved["answer"]>): Promise<void> {
@@ -104,6 +108,19 @@ export class Pending {
     const saved = await this.#verdict.read();
     return saved && saved.request === requestHash(this.link) ? saved.verdict : undefined;
   }
+}
+
+/** A key that script cannot read, if the store can keep one. Some Safaris refuse it, and some read it back as nothing. */
+async function keyFor(store: Store | null): Promise<SigningKey> {
+  const key = await generateKey(store !== null && !store.holdsCryptoKeys);
+  if (!store || typeof key.secret === "string") return key;
+  const name = `trial of ${key.publicKey}`;
+  const kept = await store
+    .set(name, key)
+    .then(() => store.get(name) as Promise<Partial<SigningKey> | null | undefined>)
+    .catch(() => undefined);
+  await store.delete(name);
+  return kept?.secret instanceof CryptoKey ? key : generateKey(true);
 }
 
 async function signed({ sign, signal }: RequestOptions, link: Link): Promise<string> {

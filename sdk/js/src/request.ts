@@ -5,7 +5,7 @@ import { type Abortable, Scope, abortable, now, sleep } from "./net/time.js";
 import type { Pending, Verdict } from "./pending.js";
 import { fromBase64url, hash, toBase64url } from "./protocol/bytes.js";
 import { FRESH } from "./protocol/checks.js";
-import { type Answer, inboxes, isScannedMark, openAnswer, sealOutcome } from "./protocol/inboxes.js";
+import { type Answer, inboxes, openAnswer, scannedMark, sealOutcome } from "./protocol/inboxes.js";
 import { requestCode } from "./protocol/link.js";
 import { qrSvg, qrTerminal } from "./qr.js";
 import { acknowledge, notify, receive } from "./relay.js";
@@ -167,11 +167,11 @@ export class SignInRequest<T> {
   async #receiveAnswer(): Promise<string> {
     const { link } = this.#pending;
     const scope = new Scope(this.#scope.signal);
-    receive(inboxes(link).scanned, scope.signal).then(
-      (mark) => !scope.signal.aborted && isScannedMark(link, mark) && this.#enter("scanned"),
+    receive({ url: inboxes(link).scanned }, scope.signal).then(
+      (mark) => !scope.signal.aborted && hash(mark) === hash(scannedMark(link)) && this.#enter("scanned"),
       () => undefined,
     );
-    return toBase64url(await receive(inboxes(link).answer, scope.signal).finally(() => scope.close()));
+    return toBase64url(await receive({ url: inboxes(link).answer }, scope.signal).finally(() => scope.close()));
   }
 
   /** Watches the clock and the other tabs. It ticks, because one long timer would stand still while a laptop sleeps. */
@@ -203,8 +203,8 @@ export class SignInRequest<T> {
       verdict === "approved" || verdict === "denied" ? "completed" : verdict === "cancelled" ? verdict : "failed";
     const answer = hash(fromBase64url(saved.answer?.message ?? ""));
     const message = await sealOutcome(link, saved.key, { ending: outcome, answer });
-    await notify(inboxes(link).outcome, message);
-    if (outcome === "completed") await acknowledge(inboxes(link).answer);
+    await notify({ url: inboxes(link).outcome }, message);
+    if (outcome === "completed") await acknowledge({ url: inboxes(link).answer });
   }
 }
 

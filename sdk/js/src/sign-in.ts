@@ -1,6 +1,7 @@
 import { type Bearer, type Claim, obtainBearer } from "./bearer.js";
 import { KeysteadError, ensure, hasCode } from "./errors.js";
-import { foreignServer } from "./net/address.js";
+import { checkScopes, checkSpelling } from "./mistakes.js";
+import { foreignServer, pageUrl } from "./net/address.js";
 import { type Send, sender } from "./net/http.js";
 import { now, persist } from "./net/time.js";
 import { Pending, type RequestOptions } from "./pending.js";
@@ -11,6 +12,11 @@ import type { AuthToken, Claims } from "./protocol/messages.js";
 import { type Flow, SignInRequest } from "./request.js";
 import { type SavedSession, type Session, openSession, sessionSlot } from "./session.js";
 import { type Slot, chooseStore } from "./store.js";
+
+const OPTIONS =
+  "app relay message requireCode user lifetime sign store allowPrivateHosts signal capabilities services shared signUp challenge".split(
+    " ",
+  );
 
 /** Entries as an array, or joined by commas. */
 type List = string | readonly string[] | undefined;
@@ -48,12 +54,15 @@ export async function restoreFor(options: SignInOptions): Promise<Session | unde
 
 /** The link parameters of the options that every kind of request has. */
 export function commonValues(options: RequestOptions): Record<string, string | undefined> {
-  const { app, relay, message, requireCode, user } = options;
+  checkSpelling("option", Object.entries(options), OPTIONS, "capabilities");
+  const { app, message, requireCode, user } = options;
+  const isPath = pageUrl() && options.relay?.trim().startsWith("/");
+  const relay = isPath ? new URL(options.relay, pageUrl()).href : options.relay;
   return { app, relay, msg: message, code: requireCode ? "1" : "", user };
 }
 
 function signInTerms(options: SignInOptions): Terms {
-  return parseTerms("auth", {
+  const terms = parseTerms("auth", {
     ...commonValues(options),
     caps: options.capabilities?.toString(),
     services: options.services?.toString(),
@@ -61,6 +70,8 @@ function signInTerms(options: SignInOptions): Terms {
     hs: options.signUp?.homeserver,
     invite: options.signUp?.invite?.trim(),
   });
+  checkScopes(terms);
+  return terms;
 }
 
 function flow({ link, saved: { key } }: Pending, slot: Slot<SavedSession>, options: SignInOptions): Flow<Session> {

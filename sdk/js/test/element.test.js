@@ -84,17 +84,72 @@ test("a reload and a second tab resume the same QR, and share a grant under a ke
   assert.deepEqual(exported, [false, "InvalidAccessError"]);
 });
 
-test("a browser without Ed25519 in WebCrypto signs in too", async (t) => {
-  const context = await profile(browser, t);
-  await context.addInitScript(() => {
+for (const [lack, cripple] of Object.entries({
+  "Ed25519 in WebCrypto": () => {
     if (crypto.subtle) crypto.subtle.generateKey = () => Promise.reject(new DOMException("", "NotSupportedError"));
+  },
+  "room for a CryptoKey in IndexedDB": () => {
+    const { put } = IDBObjectStore.prototype;
+    IDBObjectStore.prototype.put = function (value, name) {
+      if ((value.key ?? value).secret instanceof CryptoKey) throw new DOMException("", "DataCloneError");
+      return put.call(this, value, name);
+    };
+  },
+  "a way to read a CryptoKey back": () => {
+    const { put } = IDBObjectStore.prototype;
+    IDBObjectStore.prototype.put = function (value, name) {
+      return put.call(this, (value.key ?? value).secret instanceof CryptoKey ? null : value, name);
+    };
+  },
+})) {
+  test(`a browser without ${lack} signs in too`, async (t) => {
+    const context = await profile(browser, t);
+    await context.addInitScript(cripple);
+    const page = await signedIn(context, notes.url);
+    await page.reload();
+    await says(page, "Signed in");
+    assert.equal(await write(page, "/pub/notes/old-browser"), "written");
+    const { key } = await page.evaluate(() => keystead.browserStore().get(`session of ${location.host}`));
+    assert.equal(typeof key.secret, "string");
   });
-  const page = await signedIn(context, notes.url);
-  await page.reload();
-  await says(page, "Signed in");
-  assert.equal(await write(page, "/pub/notes/old-browser"), "written");
-  const { key } = await page.evaluate(() => keystead.browserStore().get(`session of ${location.host}`));
-  assert.equal(typeof key.secret, "string");
+}
+
+test("a mistake in the page shows at once, in place of the QR", async (t) => {
+  const context = await profile(browser, t);
+  const bare = await plainApp({ relay });
+  const gone = await serve();
+  gone.stop();
+  t.after(bare.stop);
+  for (const [attributes, complaint] of [
+    [{ relay: gone.url }, "does not answer"],
+    [{ relay: server.url }, "it usually ends in /inbox"],
+    [{ caps: "/notes/:rw" }, '"/notes/" gives nothing'],
+    [{ cpas: "" }, 'no attribute "cpas"; the name is caps'],
+    [{ scope: "/pub/notes/:rw" }, 'no attribute "scope"; the name is caps'],
+    [{ requirecode: "" }, "the name is require-code"],
+    [{ authenticator: "http://auth.example" }, "is not an authenticator's address"],
+    [{ help: "javascript:1" }, "address of a web page"],
+  ]) {
+    const page = await open(context, `${bare.url}/?${new URLSearchParams(attributes)}`);
+    await says(page, complaint);
+    assert.deepEqual(await page.evaluate(() => states), ["failed"]);
+  }
+  await says(await open(context, bare.url.replace("127.0.0.1", "plain.test")), "needs a page on HTTPS");
+  await scan(
+    await open(context, `${bare.url}/?class=a&id=b&style=&data-app=c&x-ref=d&title=e&slot=&lang=en&role=group`),
+  );
+});
+
+test("a relay may be a path on the page's own origin, and someone with no authenticator gets a link", async (t) => {
+  const context = await profile(browser, t);
+  await context.route(`${notes.url}/inbox/**`, (route) =>
+    route.continue({ url: route.request().url().replace(notes.url, server.url) }),
+  );
+  const own = await open(context, `${notes.url}/?relay=/inbox&authenticator=auth.example`);
+  assert.ok((await scan(own)).includes(`&relay=${notes.url}/inbox&`));
+  const help = (page) => page.getByRole("link", { name: "No authenticator yet?" }).getAttribute("href");
+  assert.equal(await help(own), "https://auth.example/");
+  assert.equal(await help(await open(context, photos.url)), `${server.url}/`);
 });
 
 test("by keyboard, on a dark phone: copy the command, be denied, get a new QR", async (t) => {
@@ -108,6 +163,7 @@ test("by keyboard, on a dark phone: copy the command, be denied, get a new QR", 
   const link = await scan(page);
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320);
   await page.keyboard.press("Tab");
+  await page.keyboard.press("Tab");
   await page.keyboard.press("Enter");
   await says(page, "Copied");
   assert.equal(await page.evaluate(() => navigator.clipboard.readText()), `keystead approve '${link}'`);
@@ -117,7 +173,7 @@ test("by keyboard, on a dark phone: copy the command, be denied, get a new QR", 
   assert.equal(await photograph(page), undefined);
   await page.keyboard.press("Enter");
   assert.notEqual(await scan(page), link);
-  assert.equal(await page.locator("button:focus").textContent(), "Copy command");
+  assert.equal(await page.locator("button:focus").textContent(), "Open authenticator");
 });
 
 test("an expired QR leaves the screen, and one click brings a fresh one", async (t) => {

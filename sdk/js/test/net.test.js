@@ -41,7 +41,7 @@ test("a name must resolve only to public addresses (with a stand-in resolver)", 
 
 for (const [name, [status, headers, body], expected] of [
   ["a proxy's error page", [502, {}, "<html>"], { code: "unavailable", retryable: true }],
-  ["a rate limit", [429, { "retry-after": "7" }, ""], { code: "rate_limited", retryable: true, retryAfter: 7 }],
+  ["a rate limit", [429, { "retry-after": "70" }, ""], { code: "rate_limited", retryable: true, retryAfter: 70 }],
   ["a full quota", [507, {}, '{"code":"quota_exceeded"}'], { code: "quota_exceeded", retryable: false }],
   ["a terminal escape", [400, {}, '{"code":"malformed","detail":"a\\u001b[2J"}'], { message: "a\uFFFD[2J" }],
   ["a redirect", [307, { location: "/elsewhere" }, ""], { code: "bad_reply", status: 307 }],

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { readdirSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { cpSync, readdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { join, relative } from "node:path";
 import { test } from "node:test";
 import { fileURLToPath } from "node:url";
 import { homeserver, printed, run, scratch, user } from "./support/stack.js";
@@ -9,6 +9,7 @@ const SOURCE = `
 import { type Session, signIn } from "keystead";
 import { fileStore } from "keystead/node";
 import "keystead/element";
+import "keystead/signer";
 
 const request = await signIn({ app: "example.com", relay: "RELAY", capabilities: "/pub/a/:rw", store: fileStore("state") });
 console.log(request.link);
@@ -23,8 +24,11 @@ test("the tarball installs, type-checks and signs in outside the checkout, and t
   const alice = await user(server.url);
   const [sdk, cwd] = [fileURLToPath(new URL("..", import.meta.url)), scratch()];
 
-  // The package was built a moment ago, and other tests are using that build.
-  await run("npm", ["pack", "--ignore-scripts", "--pack-destination", cwd], { cwd: sdk });
+  // In a copy of the folder, with nothing of the repository around it.
+  const copy = join(scratch(), "a/b");
+  cpSync(sdk, copy, { recursive: true, filter: (path) => !/^(node_modules|dist|example)/.test(relative(sdk, path)) });
+  symlinkSync(join(sdk, "node_modules"), join(copy, "node_modules"));
+  await run("npm", ["pack", "--pack-destination", cwd], { cwd: copy });
   const [tarball] = readdirSync(cwd);
   writeFileSync(join(cwd, "package.json"), '{"type":"module","private":true}');
   await run("npm", ["install", "--prefer-offline", "--no-audit", "--no-fund", `./${tarball}`], { cwd });

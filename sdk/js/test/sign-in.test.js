@@ -146,9 +146,22 @@ test("bad options are refused at once, by name", async () => {
     [{ message: "x".repeat(201) }, /200 characters/],
     [{ lifetime: Number.NaN }, /lifetime/],
     [{ shared: "/priv/team/:rw" }, /not a shared folder/],
+    [{ capabilities: "/notes/:rw" }, /"\/notes\/" gives nothing/],
+    [{ capabilities: "/pub/a/:rw,/pub:r" }, /"\/pub" gives nothing/],
+    [{ shared: `${alice.key}/team/:rw` }, /"\/team\/" gives nothing/],
+    [{ requirecode: true }, /no option "requirecode"; the name is requireCode/],
+    [{ mesage: "Hello" }, /no option "mesage"; the name is message/],
   ]) {
     await assert.rejects(signIn({ ...asking, ...options }), { code: "malformed", message });
   }
+});
+
+test("a relay that is down, or has no inboxes there, gives no QR", async (t) => {
+  const [gone, page] = [await serve(), await serve((_, response) => response.end("<html>"))];
+  gone.stop();
+  t.after(page.stop);
+  await assert.rejects(ask(t, { relay: gone.url }), { code: "network", message: /the relay at .* does not answer/ });
+  for (const relay of [server.url, page.url]) await assert.rejects(ask(t, { relay }), { message: /ends in \/inbox/ });
 });
 
 test("a request and then its session resume from private files", async (t) => {

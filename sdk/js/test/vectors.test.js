@@ -1,22 +1,23 @@
-// The vector files of the Rust crate. What only a homeserver or an authenticator judges is checked as far as an app
+// The vector files of the Rust crate. What only a homeserver judges is checked as far as an app or an authenticator
 // can: the same bytes must be written, and what is wrong in itself must be refused.
 
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { describe, test } from "node:test";
 import { x25519 } from "@noble/curves/ed25519.js";
-import { ensure, parsing } from "../dist/errors.js";
+import { ensure } from "../dist/errors.js";
 import { fromBase64url, percentEncode, toBase64url } from "../dist/protocol/bytes.js";
 import { allows, parseCapabilities, within } from "../dist/protocol/capabilities.js";
 import * as checks from "../dist/protocol/checks.js";
-import { inboxes, isScannedMark, openAnswer, sealOutcome } from "../dist/protocol/inboxes.js";
+import { inboxes, openAnswer, openOutcome, scannedMark, sealAnswer, sealOutcome } from "../dist/protocol/inboxes.js";
 import { keyFromSeed } from "../dist/protocol/keys.js";
 import { checkLife, formatLink, parseLink, requestCode, requestHash } from "../dist/protocol/link.js";
-import { linkSigner, parseManifest, signLink, standing } from "../dist/protocol/manifest.js";
+import { linkSigner, readManifest, signLink, standing } from "../dist/protocol/manifest.js";
 import * as messages from "../dist/protocol/messages.js";
 import * as names from "../dist/protocol/names.js";
 
-const { Assertion, AuthToken, Certificate, DeviceStatus, Mandate, Proof, Receipt, Voucher } = messages;
+const { Assertion, AuthToken, Certificate, DeviceStatus, Location, Mandate, Proof, Receipt, SignUp, Voucher } =
+  messages;
 
 const load = (name) => JSON.parse(readFileSync(new URL(`../../../protocol/vectors/${name}.json`, import.meta.url)));
 const keys = load("keys");
@@ -94,7 +95,7 @@ cases(
   async ({ link, signer }, vector) => {
     const found = { canonical: formatLink(link), hash: requestHash(link), code: requestCode(link), signer };
     assert.deepEqual({ ...vector, ...found, inboxes: inboxes(link) }, vector);
-    assert.ok(isScannedMark(link, fromBase64url(vector.mark)));
+    assert.equal(toBase64url(scannedMark(link)), vector.mark);
     const key = signers.find(({ publicKey }) => publicKey === signer);
     if (signer) assert.equal(formatLink(await signLink({ ...link, signature: undefined }, key)), vector.canonical);
   },
@@ -103,7 +104,7 @@ cases(
 cases(
   "manifests",
   load("manifests"),
-  ({ link, manifest }) => standing(parseLink(link), parseManifest(parsing("", () => JSON.parse(manifest.trim())))),
+  ({ link, manifest }) => standing(parseLink(link), readManifest(manifest)),
   gives("standing"),
 );
 
@@ -132,6 +133,16 @@ describe("messages", () => {
     proof: [Proof, (_, v) => checkProof(v.message, v.client_key, v.audience, v.operation, v.subject, v.now)],
     receipt: [Receipt, (signed, v) => checks.checkReceipt(signed, Proof.parse(v.proof), v.bearer)],
     certificate: [Certificate, (signed, v) => checks.checkCertificate(signed, v.user, v.now)],
+    join: [Certificate, (signed, v) => checks.checkJoin(signed, parseLink(v.link), v.now)],
+    location: [Location, (signed, v) => checks.checkLocation(signed, v, v.now)],
+    signup: [
+      SignUp,
+      (signed, { audience, now }) => {
+        const request = signed.verify(signed.claims.user);
+        ensure(request.audience === audience, "wrong_audience", "");
+        ensure(Math.abs(request.issuedAt - now) <= checks.FRESH, "clock_skew", "");
+      },
+    ],
     status: [
       DeviceStatus,
       (signed, v) => checks.checkDeviceStatus(signed, Certificate.parse(v.certificate), v.challenge),
@@ -172,6 +183,18 @@ describe("sealed", () => {
     gives("answer"),
   );
   cases(
+    "answers, sealed afresh",
+    answers.filter(({ error }) => !error),
+    async (v) => {
+      const open = (sealed) => openAnswer(parseLink(v.link), v.sealing_seed, sealed);
+      const again = await sealAnswer(parseLink(v.link), await open(fromBase64url(v.sealed)));
+      assert.equal(again.length, fromBase64url(v.sealed).length);
+      return notation(await open(again));
+    },
+    gives("answer"),
+  );
+  cases("outcomes", outcomes, (v) => openOutcome(parseLink(v.link), fromBase64url(v.sealed)), gives("outcome"));
+  cases(
     "outcomes, sealed again under the same nonce",
     outcomes.filter(({ error }) => !error),
     async ({ link, sealed, outcome }) => {
@@ -194,5 +217,29 @@ test("a token with any one byte changed, and a link cut anywhere, are refused wi
   }
   for (let length = 0; length < link.length; length++) {
     assert.throws(() => parseLink(link.slice(0, length)), { code: "malformed" });
+  }
+});
+
+test("a link copied from a page's source reads like the clean one", () => {
+  for (const { link, canonical } of load("links").filter(({ error }) => !error)) {
+    assert.equal(formatLink(parseLink(link.replaceAll("&", "&amp;"))), canonical);
+  }
+});
+
+test("a comment in a manifest is named by its line, and slashes in a string are no comment", () => {
+  const lines = [
+    "{",
+    '"name": "a \\" // b # c",',
+    '"keys": [], "capabilities": "", "relays": ["https://a.example"]',
+    "}",
+  ];
+  assert.equal(readManifest(lines.join("\n")).name, 'a " // b # c');
+  for (const [line, comment] of [
+    [1, "// mine"],
+    [3, "/* keys */"],
+    [4, "# end"],
+  ]) {
+    const text = lines.toSpliced(line - 1, 0, comment).join("\r\n");
+    assert.throws(() => readManifest(text), { code: "malformed", message: new RegExp(`comment on line ${line},`) });
   }
 });

@@ -1,9 +1,12 @@
 // Importing `keystead/element` defines `<keystead-sign-in>`.
 
-import { KeysteadError } from "../errors.js";
+import { ensure } from "../errors.js";
+import { checkSpelling } from "../mistakes.js";
 import type { SignInRequest, SignInState } from "../request.js";
 import type { Session } from "../session.js";
 import { type SignInOptions, restoreFor, signIn } from "../sign-in.js";
+import { parseAuthenticator } from "./hand-over.js";
+import type { Suggestions } from "./opener.js";
 import { View } from "./view.js";
 
 /** A framework that renders on the server imports this module where there is no DOM. */
@@ -24,6 +27,8 @@ export class KeysteadSignIn extends Base {
     "homeserver",
     "invite",
     "allow-private-hosts",
+    "authenticator",
+    "help",
   ];
 
   // Declared, not defined, so that values set before the element was upgraded survive.
@@ -75,6 +80,8 @@ export class KeysteadSignIn extends Base {
 
   async #signIn(signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
+    const attributes = Array.from(this.attributes, ({ name, value }): [string, string] => [name, value]);
+    checkSpelling("attribute", attributes, KeysteadSignIn.observedAttributes, "caps");
     const options = this.#options(signal);
     const session = (await restoreFor(options)) ?? (await this.#ask(options, signal));
     signal.throwIfAborted();
@@ -86,10 +93,11 @@ export class KeysteadSignIn extends Base {
   }
 
   async #ask(options: SignInOptions, signal: AbortSignal): Promise<Session> {
+    const suggestions = this.#suggestions(options);
     const request = await signIn(options);
     signal.throwIfAborted();
     this.#request = request;
-    this.#view.present(request);
+    this.#view.present(request, suggestions);
     for await (const state of request.states()) {
       signal.throwIfAborted();
       this.#view.show(state);
@@ -103,7 +111,7 @@ export class KeysteadSignIn extends Base {
     // Some frameworks write a false value out instead of dropping the attribute.
     const flag = (name: string): boolean => this.hasAttribute(name) && text(name) !== "false";
     const [relay, homeserver, lifetime] = [text("relay"), text("homeserver"), text("lifetime")];
-    if (!relay) throw new KeysteadError("malformed", "the relay attribute is missing");
+    ensure(relay, "malformed", "the relay attribute is missing");
     return {
       app: text("app") ?? location.host,
       relay,
@@ -120,6 +128,17 @@ export class KeysteadSignIn extends Base {
       store: this.store,
       signal,
     };
+  }
+
+  /** Nobody trusts the relay, so it has no say in which authenticator the button opens. */
+  #suggestions({ signUp, relay }: SignInOptions): Suggestions {
+    const suggested = this.getAttribute("authenticator");
+    const authenticator = suggested ? parseAuthenticator(suggested) : undefined;
+    // A homeserver's home page says how to start.
+    const home = new URL("/", new URL(signUp?.homeserver ?? relay, location.href));
+    const help = new URL(this.getAttribute("help") || authenticator || home, location.href);
+    ensure(/^https?:$/.test(help.protocol), "malformed", "help is the address of a web page");
+    return { authenticator, help: help.href };
   }
 
   #emit(type: "keystead-session" | "keystead-state", detail: Session | SignInState): void {

@@ -28,7 +28,7 @@ export const STYLE = `
 strong, input { font-family: ui-monospace, SFMono-Regular, Menlo, Consolas, monospace; }
 strong { letter-spacing: .04em; white-space: nowrap; }
 form { display: grid; grid-template-columns: minmax(0, 1fr); gap: .875rem; padding: 1.25rem; }
-.buttons { display: flex; gap: .5rem; margin-top: .375rem; }
+.buttons { display: flex; flex-wrap: wrap; gap: .5rem; margin-top: .375rem; }
 button, input {
   min-height: 2.75rem; padding: 0 1rem; border: 1px solid var(--line); border-radius: .625rem;
   background: none; color: inherit;
@@ -36,7 +36,14 @@ button, input {
 button { flex: 1 1 auto; font: inherit; font-weight: 500; cursor: pointer; }
 button:hover { background: var(--wash); }
 button.primary { border-color: transparent; background: var(--accent); color: var(--keystead-on-accent, #fff); }
-button:focus-visible, input:focus-visible { outline: 2px solid currentColor; outline-offset: 2px; }
+.footer { display: flex; flex-wrap: wrap; justify-content: center; gap: 0 1rem; }
+a, button.link {
+  flex: none; max-width: 100%; min-height: 0; padding: .25rem 0; border: 0; background: none;
+  color: inherit; font-weight: inherit; text-decoration: underline;
+}
+.choice { width: 100%; grid-template-columns: minmax(0, 1fr) auto; gap: .375rem; padding: .5rem 0; text-align: left; }
+.choice :is(label, p) { grid-column: 1 / -1; }
+a:focus-visible, button:focus-visible, input:focus-visible { outline: 2px solid currentColor; outline-offset: 2px; }
 button.primary:focus-visible { outline-color: var(--accent); }
 #code { border-color: currentColor; outline-offset: -1px; font-size: 1.5em; letter-spacing: .25em; text-align: center; }
 `;

@@ -1,7 +1,9 @@
-// What the element shows. It is built from nodes, never from markup, so no text can become script.
+// What the element shows.
 
 import { qrPath } from "../qr.js";
 import type { SignInState } from "../request.js";
+import { html, svg } from "./dom.js";
+import { Opener, type Suggestions } from "./opener.js";
 import { STYLE } from "./style.js";
 
 type State = SignInState | "starting";
@@ -50,6 +52,7 @@ export class View {
     html("button", { part: "button", class: "primary" }, "Continue"),
   );
   readonly #status = html("div", { role: "status", part: "status", tabindex: "-1" }, this.#headline, this.#detail);
+  readonly #opener = new Opener();
   #qr: SVGElement | undefined;
 
   constructor(root: ShadowRoot, actions: Actions) {
@@ -58,9 +61,9 @@ export class View {
     const sheet = new CSSStyleSheet();
     sheet.replaceSync(STYLE);
     root.adoptedStyleSheets = [sheet];
-    const buttons = html("div", { class: "buttons" }, this.#copy, this.#cancel, this.#restart);
+    const buttons = html("div", { class: "buttons" }, this.#opener.button, this.#copy, this.#cancel, this.#restart);
     const card = html("div", { class: "card", part: "card", role: "group", "aria-label": "Sign in with Keystead" });
-    card.append(this.#stage, this.#status, this.#compare, buttons, this.#command);
+    card.append(this.#stage, this.#status, this.#compare, buttons, this.#command, this.#opener.footer);
     root.append(card);
 
     this.#restart.addEventListener("click", actions.restart);
@@ -77,9 +80,10 @@ export class View {
     });
   }
 
-  present({ link, requestCode }: { link: string; requestCode: string }): void {
+  present({ link, requestCode }: { link: string; requestCode: string }, suggestions: Suggestions): void {
+    this.#opener.present(link, suggestions);
     const { size, path } = qrPath(link);
-    const label = "QR code to sign in. If you cannot scan it, use the Copy command button.";
+    const label = "QR code to sign in. If you cannot scan it, use the buttons below.";
     this.#qr = svg(size, path, { class: "qr", part: "qr", role: "img", "aria-label": label });
     // Whole device pixels to a module: uneven ones defeat decoders that read a screenshot.
     this.#qr.style.width = `round(down, 100%, ${size / devicePixelRatio}px)`;
@@ -102,15 +106,15 @@ export class View {
     this.#headline.textContent = status;
     this.#detail.textContent = state === "failed" && failure ? `${failure[0]?.toUpperCase()}${failure.slice(1)}.` : "";
     this.#compare.hidden = this.#copy.hidden = !showsQr;
+    this.#opener.show(showsQr);
     this.#command.hidden ||= !showsQr;
     this.#cancel.hidden = !["scanned", "needs_code", "connecting"].includes(state);
     this.#restart.hidden = !isOver;
 
     // Focus moves only if it was here and its control has gone, or if it is nowhere and a code is wanted.
-    const lostFocus =
-      hadFocus && (hadFocus === this.#status || !hadFocus.isConnected || (hadFocus as HTMLElement).hidden);
+    const lostFocus = hadFocus && (hadFocus === this.#status || !hadFocus.isConnected || hadFocus.closest("[hidden]"));
     if (state === "needs_code" && (hadFocus || document.activeElement === document.body)) this.#code.focus();
-    else if (lostFocus) (isOver ? this.#restart : showsQr ? this.#copy : this.#status).focus();
+    else if (lostFocus) (isOver ? this.#restart : showsQr ? this.#opener.button : this.#status).focus();
   }
 
   async #copyCommand(): Promise<void> {
@@ -124,23 +128,4 @@ export class View {
       this.#command.select();
     }
   }
-}
-
-function html<K extends keyof HTMLElementTagNameMap>(
-  tag: K,
-  attributes: Record<string, string>,
-  ...children: (Node | string)[]
-): HTMLElementTagNameMap[K] {
-  return fill(document.createElement(tag), attributes, children);
-}
-
-function svg(size: number, d: string, attributes: Record<string, string>): SVGElement {
-  const [image, path] = ["svg", "path"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
-  return fill(image!, { viewBox: `0 0 ${size} ${size}`, ...attributes }, [fill(path!, { d }, [])]);
-}
-
-function fill<E extends Element>(element: E, attributes: Record<string, string>, children: (Node | string)[]): E {
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children);
-  return element;
 }

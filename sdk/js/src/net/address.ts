@@ -66,7 +66,17 @@ export function isLocalhost(hostname: string): boolean {
   return /(^|\.)localhost\.*$/.test(hostname);
 }
 
-function isLoopback(url: string): boolean {
+/** The address of the page that this runs in, if it runs in one. */
+export function pageUrl(): string | undefined {
+  return (globalThis.location as Location | undefined)?.href;
+}
+
+/** Whether nobody on the network can pose as `url`. */
+export function isSecure(url: string): boolean {
+  return url.startsWith("https:") || (url.startsWith("http:") && isLoopback(url));
+}
+
+export function isLoopback(url: string): boolean {
   const { hostname } = new URL(url);
   return isLocalhost(hostname) || /^(127(\.\d+){3}|\[::(1|ffff:7f[\da-f]{2}:[\da-f]+)\])$/.test(hostname);
 }

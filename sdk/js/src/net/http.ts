@@ -76,12 +76,13 @@ export async function fetchWhole(
 
 /** Gets JSON, or with `body` posts it. */
 export async function fetchJson(send: Send, route: string, call: Call, body?: Json): Promise<Json> {
-  const accept = { accept: "application/json" };
-  const request: Call = body
-    ? { method: "POST", headers: { "content-type": "application/json" }, body: new Blob([JSON.stringify(body)]) }
-    : { headers: accept };
+  const request = body ? postJson(body) : { headers: { accept: "application/json" } };
   const bytes = await fetchBytes(send, route, { ...request, ...call }, MAX_JSON);
   return parseJson(new TextDecoder().decode(bytes));
+}
+
+export function postJson(body: Json): Call {
+  return { method: "POST", headers: { "content-type": "application/json" }, body: new Blob([JSON.stringify(body)]) };
 }
 
 export function parseJson(text: string): Json {
@@ -160,6 +161,11 @@ const BARE_CODES: Record<number, string> = {
   429: "rate_limited",
 };
 
+/** The message of a refusal that came without a problem document. */
+export function bareRefusal(status: number): string {
+  return `the server answered ${status}`;
+}
+
 async function refusal(response: Response, signal?: AbortSignal): Promise<KeysteadError> {
   const { status } = response;
   const problem = await readBytes(response, MAX_SMALL, signal)
@@ -170,7 +176,7 @@ async function refusal(response: Response, signal?: AbortSignal): Promise<Keyste
     typeof problem[name] === "string" ? printable(problem[name]) : undefined;
   const retryable = status === 408 || status === 429 || (status >= 500 && status !== 507);
   const code = text("code") ?? BARE_CODES[status] ?? (retryable ? "unavailable" : "bad_reply");
-  return new KeysteadError(code, text("detail") ?? `the server answered ${status}`, {
+  return new KeysteadError(code, text("detail") ?? bareRefusal(status), {
     status,
     retryable,
     needed: text("needed"),

@@ -1,5 +1,10 @@
 import { KeysteadError, isRetryable } from "../errors.js";
 
+/** Together these wait for less than two seconds, unless the server asks for more. */
+const RETRIES = 3;
+/** Seconds after which the caller would rather have the error. */
+const RETRY_WITHIN = 20;
+
 export interface Abortable {
   signal?: AbortSignal | undefined;
 }
@@ -62,12 +67,34 @@ export function backOff(failures: number, error: unknown, signal?: AbortSignal):
 }
 
 /** Repeats `attempt` while it fails for a passing reason, until the time `deadline`. */
-export async function persist<T>(attempt: () => Promise<T>, signal?: AbortSignal, deadline = Infinity): Promise<T> {
+export function persist<T>(attempt: () => Promise<T>, signal?: AbortSignal, deadline = Infinity): Promise<T> {
+  return repeat(attempt, signal, () => now() < deadline);
+}
+
+/**
+ * Carries a call that someone waits for over a passing failure. If running it twice could do harm, it is repeated only
+ * after a 429, which says that it did not run.
+ */
+export function retry<T>(attempt: () => Promise<T>, signal?: AbortSignal, isIdempotent = true): Promise<T> {
+  const deadline = now() + RETRY_WITHIN;
+  return repeat(
+    attempt,
+    signal,
+    ({ status, retryAfter = 0 }, failures) =>
+      (isIdempotent || status === 429) && failures < RETRIES && now() + retryAfter < deadline,
+  );
+}
+
+async function repeat<T>(
+  attempt: () => Promise<T>,
+  signal: AbortSignal | undefined,
+  goesOn: (error: KeysteadError, failures: number) => boolean,
+): Promise<T> {
   for (let failures = 0; ; failures++) {
     try {
       return await attempt();
     } catch (error) {
-      if (!isRetryable(error) || now() >= deadline) throw error;
+      if (!isRetryable(error) || !goesOn(error, failures)) throw error;
       await backOff(failures, error, signal);
     }
   }

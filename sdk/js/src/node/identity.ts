@@ -1,12 +1,11 @@
+import { isDeviceActive } from "../device-status.js";
 import { ensure } from "../errors.js";
 import { foreignServer } from "../net/address.js";
-import { fetchJson, sender, string } from "../net/http.js";
 import { now, persist } from "../net/time.js";
 import { Pending, type RequestOptions } from "../pending.js";
 import { randomBytes, toBase64url } from "../protocol/bytes.js";
-import { checkAssertion, checkDeviceStatus } from "../protocol/checks.js";
+import { checkAssertion } from "../protocol/checks.js";
 import { type Link, parseTerms } from "../protocol/link.js";
-import { DeviceStatus } from "../protocol/messages.js";
 import { type Flow, SignInRequest } from "../request.js";
 import { commonValues } from "../sign-in.js";
 
@@ -40,15 +39,9 @@ function flow(link: Link, options: IdentityOptions): Flow<Identity> {
       if (!device) return (confirm = async () => ({ user, device }));
 
       // A certificate stays valid after its device is revoked. Only its homeserver knows, so no reply means no entry.
-      const send = sender(foreignServer(device.claims.homeserver.url, link.relay, options));
+      const server = foreignServer(device.claims.homeserver.url, link.relay, options);
       confirm = async (signal) => {
-        const body = { certificate: device.text, challenge: toBase64url(randomBytes(32)) };
-        const reply = await persist(
-          () => fetchJson(send, "/v1/device-status", { signal }, body),
-          signal,
-          now() + PATIENCE,
-        );
-        const active = checkDeviceStatus(DeviceStatus.parse(string(reply, "status")), device, body.challenge);
+        const active = await persist(() => isDeviceActive(server, device.text, signal), signal, now() + PATIENCE);
         ensure(active, "device_revoked", "the device that answered is revoked");
         return { user, device: device.claims.device };
       };

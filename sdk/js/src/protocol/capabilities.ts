@@ -55,6 +55,21 @@ export function within(inner: string, outer: string): boolean {
   return split(inner).every(([scope, actions]) => actions.split("").every((action) => allows(outer, scope, action)));
 }
 
+/** All that both lists allow. */
+export function intersection(first: string, second: string): string {
+  const common = split(first).flatMap(([scope, actions]) =>
+    split(second).flatMap(([other, held]) => {
+      const both = actions.replace(/./g, (action) => (held.includes(action) ? action : ""));
+      return both && overlap(scope, other) ? [`${covers(scope, other) ? other : scope}:${both}`] : [];
+    }),
+  );
+  return [...new Set(common)].join();
+}
+
+export function overlap(scope: string, other: string): boolean {
+  return covers(scope, other) || covers(other, scope);
+}
+
 export function permissionsWithin(inner: Permissions, outer: Permissions): boolean {
   return (
     within(inner.capabilities, outer.capabilities) &&
@@ -63,6 +78,6 @@ export function permissionsWithin(inner: Permissions, outer: Permissions): boole
   );
 }
 
-function split(capabilities: string): [scope: string, actions: string][] {
+export function split(capabilities: string): [scope: string, actions: string][] {
   return entries(capabilities).map((entry) => entry.split(":") as [string, string]);
 }

@@ -4,7 +4,17 @@ import { ensure } from "../errors.js";
 import { hash, utf8 } from "./bytes.js";
 import { permissionsWithin, within } from "./capabilities.js";
 import { type Link, requestHash } from "./link.js";
-import type { Assertion, AuthToken, Certificate, Claims, DeviceStatus, Mandate, Proof, Receipt } from "./messages.js";
+import type {
+  Assertion,
+  AuthToken,
+  Certificate,
+  Claims,
+  DeviceStatus,
+  Location,
+  Mandate,
+  Proof,
+  Receipt,
+} from "./messages.js";
 import { MAX_MANDATES } from "./messages.js";
 import type { Signed } from "./signed.js";
 
@@ -17,6 +27,24 @@ export function checkCertificate(signed: Of<typeof Certificate>, user: string, n
   const certificate = signed.verify(user);
   ensure(certificate.user === user && certificate.device !== user, "mismatch", "the certificate is for other keys");
   ensure(now < certificate.expiresAt, "expired", "the device's certificate has expired");
+}
+
+/** What a joining device requires of the certificate that answers its link. */
+export function checkJoin(signed: Of<typeof Certificate>, link: Link, now: number): void {
+  const { user, device } = signed.claims;
+  checkCertificate(signed, user, now);
+  ensure(link.kind === "device" && device === link.clientKey, "mismatch", "the certificate is for another device");
+  ensure(!link.user || user === link.user, "mismatch", "another account than the expected one answered");
+}
+
+export function checkLocation(
+  signed: Of<typeof Location>,
+  { key, url }: { key: string; url: string },
+  now: number,
+): void {
+  const location = signed.verify(key);
+  ensure(location.url === url, "wrong_audience", `the homeserver behind ${url} calls itself ${location.url}; use that`);
+  ensure(now < location.expiresAt, "expired", `${url} proves its address only until a time that has passed`);
 }
 
 function checkSigner<T extends { user: string; device: Of<typeof Certificate> | undefined }>(

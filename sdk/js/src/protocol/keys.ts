@@ -7,7 +7,7 @@ export interface SigningKey {
   readonly secret: CryptoKey | string;
 }
 
-export function keyFromSeed(seed: Uint8Array): SigningKey {
+export function keyFromSeed(seed: Uint8Array): SigningKey & { secret: string } {
   return { publicKey: toZbase32(ed25519.getPublicKey(seed)), secret: toBase64url(seed) };
 }
 

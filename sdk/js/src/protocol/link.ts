@@ -70,7 +70,11 @@ export function parseTerms(kind: Kind, values: Values): Terms {
 }
 
 export function parseLink(text: string): Link {
-  const clean = text.replace(/[\s\x85]/g, "").replace(/^["'<]+|(?<!["'>])["'>]+$/g, "");
+  const clean = text
+    .replace(/[\s\x85]/g, "")
+    .replace(/^["'<]+|(?<!["'>])["'>]+$/g, "")
+    // As copied from a page's source. No writer leaves a semicolon unencoded.
+    .replace(/&(amp;)+/gi, "&");
   ensure(utf8(clean).length <= MAX_LINK, "malformed", `the link is longer than ${MAX_LINK} bytes`);
   const [, kind, query] = /^keystead:\/\/(auth|identity|device)\/*\?([^#]*)/i.exec(clean) ?? [];
   ensure(kind && query, "malformed", "this is not a keystead:// link");

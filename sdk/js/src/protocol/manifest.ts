@@ -1,4 +1,4 @@
-import { KeysteadError, ensure } from "../errors.js";
+import { KeysteadError, ensure, parsing } from "../errors.js";
 import { concat, fromBase64url, fromZbase32, toBase64url, toZbase32 } from "./bytes.js";
 import { parseCapabilities, within } from "./capabilities.js";
 import { type SigningKey, sign, verify } from "./keys.js";
@@ -25,6 +25,8 @@ export async function signLink(link: Link, key: SigningKey): Promise<Link> {
 
 /** What a manifest allows, in canonical form. */
 export interface Limits {
+  name: string;
+  permissionSets: { description: string; capabilities: string }[];
   keys: { key: string; retired: boolean }[];
   capabilities: string;
   relays: string[];
@@ -32,11 +34,23 @@ export interface Limits {
   shared: string;
 }
 
+/** Parses the text that an app serves. */
+export function readManifest(text: string): Limits {
+  const comment = Array.from(text.matchAll(/"(?:[^"\\\n]|\\.)*"?|(\/[/*]|#)/g)).find(([, opening]) => opening);
+  const line = text.slice(0, comment?.index).split("\n").length;
+  ensure(!comment, "malformed", `the manifest has a comment on line ${line}, which JSON does not allow`);
+  return parseManifest(parsing("the manifest is not JSON", () => JSON.parse(text.trim())));
+}
+
 export function parseManifest(manifest: Manifest): Limits {
   try {
     ensure(typeof manifest.name === "string", "malformed", "the manifest has no name");
-    for (const set of manifest.permission_sets ?? []) parseCapabilities(set.capabilities);
     return {
+      name: manifest.name,
+      permissionSets: (manifest.permission_sets ?? []).map(({ description, capabilities }) => {
+        ensure(typeof description === "string", "malformed", "a permission set has no description");
+        return { description, capabilities: parseCapabilities(capabilities) };
+      }),
       keys: manifest.keys.map(({ key, retired }) => ({ key: parseKey(key), retired: retired === true })),
       capabilities: parseCapabilities(manifest.capabilities),
       relays: manifest.relays.map(parseServerUrl),

@@ -16,6 +16,10 @@ const domain = canonical(parseDomain);
 const grant = canonical(parseGrantId);
 const homeserver = struct({ key, url: serverUrl });
 
+export const Location = message("server-location", struct({ url: serverUrl, expiresAt: time }));
+
+export const SignUp = message("account-signup", struct({ user: key, audience: key, issuedAt: time, nonce }));
+
 export const Certificate = message(
   "device-certificate",
   struct({

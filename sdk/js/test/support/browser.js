@@ -6,20 +6,27 @@ import { chromium } from "playwright-core";
 import { PNG } from "pngjs";
 import { serve } from "./stack.js";
 
-export function launch() {
-  const executablePath = process.env.PATH.split(delimiter)
-    .flatMap((folder) => [join(folder, "chromium"), join(folder, "chromium-browser")])
+/** The first of `names` that is on the PATH. */
+export function installed(...names) {
+  const found = process.env.PATH.split(delimiter)
+    .flatMap((folder) => names.map((name) => join(folder, name)))
     .find(existsSync);
-  assert.ok(executablePath, "these tests need chromium on PATH (Debian: apt-get install chromium)");
+  assert.ok(found, `these tests need ${names[0]} on the PATH (Debian: apt-get install ${names[0]})`);
+  return found;
+}
+
+export function launch(...args) {
   return chromium.launch({
-    executablePath,
+    executablePath: installed("chromium", "chromium-browser"),
     // Chromium's sandbox refuses to run as root.
     chromiumSandbox: process.getuid?.() !== 0,
     args: [
       "--disable-background-networking",
       "--disable-component-update",
       "--no-proxy-server",
-      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+      // A page at plain.test is on loopback, but not in the browser's eyes.
+      "--host-resolver-rules=MAP plain.test 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+      ...args,
     ],
   });
 }
@@ -43,10 +50,14 @@ export async function open(context, url) {
   return page;
 }
 
+export async function pixels(page) {
+  await page.bringToFront();
+  return PNG.sync.read(await page.screenshot());
+}
+
 /** What a camera pointed at the page would read, if anything. */
 export async function photograph(page) {
-  await page.bringToFront();
-  const { data, width, height } = PNG.sync.read(await page.screenshot());
+  const { data, width, height } = await pixels(page);
   return jsQR(new Uint8ClampedArray(data), width, height, { inversionAttempts: "dontInvert" })?.data;
 }
 

@@ -18,13 +18,14 @@ process.once("exit", () => rmSync(root, { recursive: true, force: true, maxRetri
 export const run = promisify(execFile);
 export const scratch = () => mkdtempSync(join(root, "t-"));
 
-export async function homeserver() {
+export async function homeserver(settings = {}, firstPort = 0) {
   const folder = scratch();
-  const start = (port) => startHomeserver(folder, port, { KEYSTEAD_RATE_LIMITS: "off" });
-  let server = await start(0);
+  const start = (port) => startHomeserver(folder, port, { KEYSTEAD_RATE_LIMITS: "off", ...settings });
+  let server = await start(firstPort);
   const { url } = server;
   return {
     url,
+    folder,
     relay: `${url}/inbox`,
     stop: () => server.stop(),
     start: async () => void (server = await start(new URL(url).port)),

@@ -1,0 +1,62 @@
+// The ways back for a browser whose certificate is ending, has ended or was revoked.
+
+import { ask, button, choice, rows } from "../controls.js";
+import { h } from "../dom.js";
+import { type Saved, forget, saveDevice } from "../saved.js";
+import { goHome, show } from "../screen.js";
+import { day } from "../text.js";
+import { unlockRoot } from "../unlock.js";
+import { showJoin } from "./join.js";
+import { type Done, FULL_RIGHTS, certifyThisBrowser } from "./protect.js";
+
+const WHY = "Only your account's root key can approve a device.";
+
+export function showEnded(saved: Saved, how: "expired" | "revoked", done: Done): void {
+  const cause =
+    how === "expired"
+      ? `Its approval ran out on ${day(saved.account.device.expiresAt)}.`
+      : "It was revoked, or its account is gone or disabled.";
+  const remove = async (): Promise<void> => {
+    await ask(
+      "Remove the key?",
+      h("p", "This page will start afresh. Your account stays as it is."),
+      "Remove",
+      forget,
+      "danger",
+    );
+    goHome();
+  };
+  show(
+    { title: "This browser can no longer sign you in", emblem: ["warning", "caution"], isFirst: true },
+    h("p.quiet", `${cause} Approve it again to go on.`),
+    ways(saved, how === "expired", done),
+    button("Remove the key from this browser", remove, "plain"),
+  );
+}
+
+/** `keepsKey` is false for someone who can no longer unlock it. */
+export function showRenew(saved: Saved, keepsKey: boolean, done: Done): void {
+  const lead = keepsKey
+    ? `Its approval runs out on ${day(saved.account.device.expiresAt)}. Apps that it approved must sign in again by then.`
+    : "This browser gets a new key, with a new passkey or passphrase. Revoke the old one afterwards, under Devices.";
+  show(
+    { title: keepsKey ? "Renew this browser" : "Replace this browser's key" },
+    h("p.quiet", lead),
+    ways(saved, keepsKey, done),
+  );
+}
+
+function ways({ account, key }: Saved, keepsKey: boolean, done: Done): HTMLElement {
+  const usePhrase = async (): Promise<void> => {
+    const root = await unlockRoot(account, WHY);
+    if (!keepsKey) return certifyThisBrowser(root, done);
+    await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
+    await done();
+  };
+  return rows([
+    choice("key", "Use your recovery phrase", "Full rights, for a year", usePhrase),
+    choice("device", "Approve from another device", "Where your key is", () =>
+      showJoin(account.homeserver.url, account.user, done),
+    ),
+  ]);
+}

@@ -1,0 +1,32 @@
+// Getting a key for one task. Nothing keeps it afterwards.
+
+import { type Account, type Key, Signer, keyFromPhrase } from "keystead/signer";
+import { ask, input, labelled, textArea } from "./controls.js";
+import { h } from "./dom.js";
+import { openWithPasskey, openWithPassphrase } from "./lock.js";
+import type { Saved } from "./saved.js";
+import { whileShown } from "./screen.js";
+
+/** This browser's own key, for the passkey or the passphrase. */
+export async function unlock({ key, certificate }: Saved): Promise<Signer> {
+  if (key.passkey) return Signer.device(await openWithPasskey(key, key.passkey, whileShown()), certificate);
+  const field = input({ type: "password", autocomplete: "current-password", required: "" });
+  const open = (): Promise<Key> => openWithPassphrase(key, field.value);
+  return Signer.device(await ask("Unlock your key", labelled("Passphrase", field), "Unlock", open), certificate);
+}
+
+/** The account's root key, for the recovery phrase. */
+export function unlockRoot({ user, homeserver }: Account, why: string): Promise<Signer> {
+  const { field, label } = phraseField();
+  return ask("This takes your recovery phrase", [h("p", why), label], "Continue", async () => {
+    const key = await keyFromPhrase(field.value);
+    if (key.publicKey !== user) throw new Error("that is the recovery phrase of another account");
+    return Signer.root(key, homeserver);
+  });
+}
+
+export function phraseField(): { field: HTMLTextAreaElement; label: HTMLElement } {
+  const field = textArea({ rows: "3", required: "" });
+  const hint = `Twelve words. ${location.host} uses them once and does not keep them.`;
+  return { field, label: labelled("Recovery phrase", field, hint) };
+}
