@@ -23,8 +23,7 @@ export type Arrival =
 
 /** What was scanned or pasted: a request, a share link, or a link to an authenticator that holds one or an invite. */
 export function interpret(text: string): Arrival {
-  if (text.length > MAX_TEXT) throw new Error("this is too long to be a link");
-  const clean = text.replace(/^[\s"'<]+|(?<![\s"'>])[\s"'>]+$/g, "");
+  const clean = unwrapped(text);
   const carried = /^https?:/i.test(clean) ? fromFragment(clean.slice(clean.indexOf("#") + 1)) : undefined;
   return carried ?? fromLink(clean);
 }
@@ -40,7 +39,7 @@ export function fromFragment(fragment: string): Arrival | undefined {
   const values = new URLSearchParams(fragment.replace(/&(amp;)+/gi, "&"));
   const [url, link] = [values.get("signup"), values.get("link")];
   if (url) return { kind: "invite", url, invite: values.get("invite") ?? undefined };
-  return link ? fromLink(link) : undefined;
+  return link ? fromLink(unwrapped(link)) : undefined;
 }
 
 /** Asks the opener for its link. The browser vouches for the origin of the reply, and no other window is heard. */
@@ -57,6 +56,11 @@ export function fromOpener(signal: AbortSignal): Promise<Arrival> {
     addEventListener("message", hear, { signal });
     opener.postMessage("keystead-ready-v1", "*");
   });
+}
+
+function unwrapped(text: string): string {
+  if (text.length > MAX_TEXT) throw new Error("this is too long to be a link");
+  return text.replace(/^[\s"'<]+|(?<![\s"'>])[\s"'>]+$/g, "");
 }
 
 function fromLink(link: string): Arrival {

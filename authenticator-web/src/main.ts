@@ -1,6 +1,5 @@
 // Decides which screen comes first, from what has arrived and what this browser holds.
 
-import { signUpOffer } from "keystead/signer";
 import { type Arrival, fromFragment, fromOpener, takeFragment } from "./arrival.js";
 import { fill, h } from "./dom.js";
 import { type Saved, load } from "./saved.js";
@@ -12,35 +11,29 @@ import { showReview } from "./screens/review.js";
 import { showWelcome } from "./screens/welcome.js";
 import { host } from "./text.js";
 
+/** What arrived in a browser without a key. It outlasts a step back to the first screen. */
+let waiting: Arrival | undefined;
+
 async function start(): Promise<void> {
   const fragment = takeFragment();
-  if (fragment !== "opener") return route(fromFragment(fragment));
+  if (fragment !== "opener") return route(fromFragment(fragment) ?? waiting);
   return route(await fromOpener(showBusy("Waiting for the app…")));
 }
 
 async function route(arrival: Arrival | undefined): Promise<void> {
+  waiting = undefined;
   const saved = await load();
-  // What arrived is kept while the user gets a key.
   const resume = (): Promise<void> => open(arrival?.kind === "invite" ? undefined : arrival);
-  if (!saved) return welcome(arrival, resume);
+  if (!saved) {
+    showWelcome(arrival, resume);
+    waiting = arrival;
+    return;
+  }
   if (saved.account.device.expiresAt <= new Date()) return showEnded(saved, "expired", resume);
   if (!arrival) return showHome(saved, open);
   if (arrival.kind === "request") return showReview(saved, arrival, resume);
   if (arrival.kind === "share") return showJoinFolder(saved, arrival.link);
   refuseInvite(saved);
-}
-
-function welcome(arrival: Arrival | undefined, resume: () => Promise<void>): void {
-  if (arrival?.kind !== "request") {
-    return showWelcome(
-      {
-        invite: arrival?.kind === "invite" ? arrival : undefined,
-        waiting: arrival?.kind === "share" ? "folder" : undefined,
-      },
-      resume,
-    );
-  }
-  showWelcome({ invite: signUpOffer(arrival.link, arrival), waiting: "app" }, resume);
 }
 
 function refuseInvite({ account }: Saved): void {

@@ -16,13 +16,18 @@ export async function unlock({ key, certificate }: Saved): Promise<Signer> {
 }
 
 /** The account's root key, for the recovery phrase. */
-export function unlockRoot({ user, homeserver }: Account, why: string): Promise<Signer> {
+export function unlockRoot({ user, homeserver }: Account): Promise<Signer> {
   const { field, label } = phraseField();
-  return ask("This takes your recovery phrase", [h("p", why), label], "Continue", async () => {
-    const key = await keyFromPhrase(field.value);
-    if (key.publicKey !== user) throw new Error("that is the recovery phrase of another account");
-    return Signer.root(key, homeserver);
-  });
+  return ask(
+    "This takes your recovery phrase",
+    [h("p", "Only your account's root key can approve a device."), label],
+    "Continue",
+    async () => {
+      const key = await keyFromPhrase(field.value);
+      if (key.publicKey !== user) throw new Error("that is the recovery phrase of another account");
+      return Signer.root(key, homeserver);
+    },
+  );
 }
 
 export function phraseField(): { field: HTMLTextAreaElement; label: HTMLElement } {

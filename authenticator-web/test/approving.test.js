@@ -206,7 +206,7 @@ test("on one phone", async (phone) => {
     await page.getByLabel("Let it manage your account").check();
     await sees(page, "It can MANAGE your account");
     await inspect(page, "prompt-device");
-    await press(page, "Approve device");
+    await press(page, "Approve");
     await page.getByRole("dialog").getByLabel("Recovery phrase").fill(phrase);
     await press(page, "Continue");
     await joining;

@@ -110,7 +110,7 @@ test("the homeserver's pages keep names as text, pass axe, and lead to the authe
   ]) {
     await page.goto(url);
     await inspect(page, `page-${name}`);
-    await page.locator(`a[href^="${site.url}"]`).click();
+    await page.locator(`a[href^="${site.url}/#"]`).click();
     await sees(page, arrival);
   }
   assert.equal(await openShare(read, { allowPrivateHosts: true }).files.text(`/priv/trip/${markup}.txt`), "The plan");

@@ -119,6 +119,7 @@ test("mistakes on the way to an account are named, and the phrase need not be wr
   await typeWords(page, Array(12).fill("wrongly"));
   await sees(page, /Word \d+ does not match/);
   await typeWords(page, words);
+  await sees(page, "Invite code");
   await page.getByLabel("Invite code").fill(new URLSearchParams((await closed.invite()).split("#")[1]).get("invite"));
   await inspect(page, "check-invite");
   await press(page, "Create account");
@@ -208,7 +209,6 @@ test("a browser joins by `keystead approve`, keeps within its certificate, and i
   await press(page, /^No$/);
   await press(page, "Close");
   await press(page, "Join from another device");
-  await page.getByLabel("Homeserver").fill(site.server.url);
   await keystead.approve(await show(), "--device", "--caps", "/pub/:r", "--for", "2d");
   await press(page, "Yes, it is mine");
   await press(page, "Use a passkey");

@@ -72,7 +72,7 @@ function showCheck(draft: Draft, done: Done): void {
     const root = Signer.root(await keyFromPhrase(draft.phrase), draft.homeserver);
     await root.signUp(code.value).catch((error: unknown) => {
       // Another code can be tried here, so that the phrase need not be written twice.
-      if (hasCode(error, "invite_invalid", "invite_required")) codeLabel.hidden = false;
+      if (hasCode(error, "invite_invalid", "invite_required", "malformed")) codeLabel.hidden = false;
       throw error;
     });
     await certifyThisBrowser(root, done);

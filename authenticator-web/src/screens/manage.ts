@@ -70,7 +70,8 @@ async function overview(manager: Manager, { account }: Saved, refresh: () => Pro
     manager.activity(ACTIVITY_SHOWN),
   ]);
   await rememberHolders(grants);
-  const deviceName = (key: string): Child => {
+  const deviceName = (key: string | undefined): Child => {
+    if (!key) return "your root key";
     const known = devices.find((device) => device.key === key)?.name;
     return key === account.device.key ? "this browser" : known ? name(known) : shortKey(key);
   };
@@ -82,7 +83,7 @@ async function overview(manager: Manager, { account }: Saved, refresh: () => Pro
       ...Object.entries(it.shared).map(([owner, list]) => [literal(list), " of ", shortKey(owner)]),
       ...it.services.map((service) => ["Acts as you at ", literal(service)]),
       it.manage && "Manages your account",
-      ["Given by ", it.device ? deviceName(it.device) : "your root key", `, until ${day(it.expiresAt)}`],
+      ["Given by ", deviceName(it.device), `, until ${day(it.expiresAt)}`],
       it.lastActiveAt && `Last active ${moment(it.lastActiveAt)}`,
     ],
     consequence: "It loses access at once. Its files stay.",
@@ -119,7 +120,8 @@ async function overview(manager: Manager, { account }: Saved, refresh: () => Pro
     revoke: () => manager.removeMember(it.key, it.path),
   });
   const event = ({ at, kind, app, device: by, member: who }: Activity): Child => {
-    const subject = who ? shortKey(who) : kind.startsWith("device") && by ? deviceName(by) : app && name(app);
+    const isOfDevice = kind.startsWith("device") || kind === "managed";
+    const subject = who ? shortKey(who) : isOfDevice ? deviceName(by) : app && name(app);
     return h(
       "div.row",
       h(

@@ -1,7 +1,7 @@
 // What became of an answer.
 
 import type { Answered, Review } from "keystead/signer";
-import { button } from "../controls.js";
+import { button, copyButton } from "../controls.js";
 import { h, set } from "../dom.js";
 import { goHome, show, showFailure } from "../screen.js";
 
@@ -16,6 +16,7 @@ export function showOutcome({ request, issuer }: Review, verdict: "Approved" | "
       h("p", "Type this code into the app"),
       h("p.digits.large", `${typedCode.slice(0, 3)} ${typedCode.slice(3)}`),
       h("small", "Tell it to nobody. You have one try."),
+      issuer.attested && copyButton("Copy code", typedCode, "small"),
     );
   // A window that an app opened can close itself, which puts the app in front again.
   const leave = issuer.attested

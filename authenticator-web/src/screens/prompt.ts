@@ -69,9 +69,8 @@ export function access(review: Review, terms: Terms): Child {
           "div",
           h(
             "small",
-            "Why ",
+            "In the app's own words, why it asks for ",
             literal(capabilities.split(",").slice(0, MAX_REASONS).join(", ")),
-            ", in the app's own words:",
           ),
           words(description),
         ),

@@ -9,8 +9,6 @@ import { unlockRoot } from "../unlock.js";
 import { showJoin } from "./join.js";
 import { type Done, FULL_RIGHTS, certifyThisBrowser } from "./protect.js";
 
-const WHY = "Only your account's root key can approve a device.";
-
 export function showEnded(saved: Saved, how: "expired" | "revoked", done: Done): void {
   const cause =
     how === "expired"
@@ -48,7 +46,7 @@ export function showRenew(saved: Saved, keepsKey: boolean, done: Done): void {
 
 function ways({ account, key }: Saved, keepsKey: boolean, done: Done): HTMLElement {
   const usePhrase = async (): Promise<void> => {
-    const root = await unlockRoot(account, WHY);
+    const root = await unlockRoot(account);
     if (!keepsKey) return certifyThisBrowser(root, done);
     await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
     await done();

@@ -60,6 +60,7 @@ function showPrompt(saved: Saved, review: Review): void {
 
   async function answer(verdict: "Approved" | "Denied", send: () => Promise<Answered>): Promise<void> {
     signal.throwIfAborted();
+    if (isAnswering) return;
     isAnswering = true;
     showOutcome(review, verdict, await send().finally(() => (isAnswering = false)));
   }
@@ -74,11 +75,7 @@ function showPrompt(saved: Saved, review: Review): void {
 
   async function approve(): Promise<void> {
     const terms = choices.terms();
-    const signer =
-      unlocked ??
-      (await (kind === "device"
-        ? unlockRoot(account, "Only your account's root key can approve a device.")
-        : unlock(saved)));
+    const signer = unlocked ?? (await (kind === "device" ? unlockRoot(account) : unlock(saved)));
     if (await findsNewHolder(signer, terms)) {
       unlocked = signer;
       setTimeout(() => (unlocked = undefined), SECOND_LOOK);
@@ -92,7 +89,7 @@ function showPrompt(saved: Saved, review: Review): void {
     if (kind === "auth" && grants) await rememberHolders([{ app, ...terms }, ...grants]);
   }
 
-  const yes = button(kind === "device" ? "Approve device" : "Approve", approve, "primary");
+  const yes = button("Approve", approve, "primary");
   const no = button("Deny", () => answer("Denied", () => review.deny()));
   const body = h(
     "div.stack",

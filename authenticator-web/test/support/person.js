@@ -10,9 +10,19 @@ import { authenticator } from "../../../sdk/js/test/support/stack.js";
 export const PASSPHRASE = "mañana by the harbour";
 const PHONE = { width: 390, height: 844 };
 
-export const press = (page, name) => page.getByRole("button", { name }).last().click();
-export const sees = (page, text) => page.getByText(text).filter({ visible: true }).first().waitFor();
-export const text = (page) => page.locator("main").innerText();
+export const text = (page) => page.locator("body").innerText();
+export const press = (page, name) =>
+  explained(
+    page,
+    page.bringToFront().then(() => page.getByRole("button", { name }).last().click()),
+  );
+export const sees = (page, words) => explained(page, page.getByText(words).filter({ visible: true }).first().waitFor());
+
+function explained(page, step) {
+  return step.catch(async (cause) => {
+    throw new Error(`${cause.message}\nThe page says: ${await text(page)}`, { cause });
+  });
+}
 
 /** A phone's browser. The test fails if a page throws or breaks its content security policy. */
 export async function phone(browser, t, options) {
@@ -125,9 +135,16 @@ export async function request(t, site, options) {
  * KEYSTEAD_TEST_SCREENSHOTS to a folder to look at it too.
  */
 export async function inspect(page, name) {
-  await page.locator("h1").waitFor();
+  await page.getByRole("heading").first().waitFor();
   await page.locator("button:disabled").waitFor({ state: "detached" });
   await page.evaluate(axe.source);
+  // Where a page sets no background, axe assumes white, though the browser paints the theme's.
+  await page.evaluate(() => {
+    const isBare = [document.body, document.documentElement].every(
+      (it) => getComputedStyle(it).backgroundColor === "rgba(0, 0, 0, 0)",
+    );
+    if (isBare) document.documentElement.style.background = "Canvas";
+  });
   for (const colorScheme of ["dark", "light"]) {
     await page.emulateMedia({ colorScheme, reducedMotion: "reduce" });
     const { violations } = await page.evaluate(() => window.axe.run({ preload: false, resultTypes: ["violations"] }));
