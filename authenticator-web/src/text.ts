@@ -60,7 +60,7 @@ export function span(seconds: number): string {
     ["hour", 3600],
     ["minute", 60],
   ] as const;
-  const [unit, length] = units.find(([, size]) => seconds >= size) ?? ["second", 1];
+  const [unit, length] = units.find(([, least]) => seconds >= least) ?? ["second", 1];
   const count = Math.round(seconds / length);
   return `${count} ${unit}${count === 1 ? "" : "s"}`;
 }

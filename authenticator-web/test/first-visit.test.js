@@ -6,7 +6,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { fileURLToPath } from "node:url";
-import puppeteer from "puppeteer-core";
+import { launch as launchByBidi } from "puppeteer-core";
 import { installed, launch, open, pixels } from "../../sdk/js/test/support/browser.js";
 import { printed, scratch } from "../../sdk/js/test/support/stack.js";
 import {
@@ -110,7 +110,7 @@ async function firefox() {
     "network.dns.disablePrefetch": true,
     "network.trr.mode": 5,
   };
-  return puppeteer.launch({
+  return launchByBidi({
     browser: "firefox",
     executablePath: installed("firefox-esr", "firefox"),
     extraPrefsFirefox,

@@ -83,7 +83,10 @@ test("without the fingerprint, or with another passkey, nothing is approved", as
   const other = await newcomer(browser, t, site);
   await inDatabase(other.page, (table) => {
     const reading = table.get("device");
-    reading.addEventListener("success", () => table.put((reading.result.key.salt.reverse(), reading.result), "device"));
+    reading.addEventListener("success", () => {
+      reading.result.key.salt[0] ^= 1;
+      table.put(reading.result, "device");
+    });
     return reading;
   });
   await paste(other.page, asking.link);

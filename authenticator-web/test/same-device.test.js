@@ -149,7 +149,7 @@ test("only the app's own page can vouch for its link", async (t) => {
     const app = await plainApp({ relay: site.server.relay, authenticator: "https://auth.example" });
     sub.after(app.stop);
     const page = await open(context, app.url);
-    await press(page, "Not auth.example?");
+    await press(page, "Opens auth.example (change)");
     const address = page.getByLabel("The address of your authenticator");
     await address.fill("http://auth.example");
     await address.press("Enter");

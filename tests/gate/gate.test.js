@@ -89,7 +89,7 @@ test("a listed user scans, types the code, and lands where they were going", asy
 
   assert.equal(await page.evaluate(() => document.cookie), "");
   const flags = (await page.context().cookies()).map(({ httpOnly, sameSite }) => [httpOnly, sameSite]);
-  assert.deepEqual(flags, Array(2).fill([true, "Lax"]));
+  assert.deepEqual(flags, [[true, "Lax"], [true, "Lax"]]);
   assert.equal(headers.cookie, undefined);
 });
 
@@ -103,6 +103,28 @@ test("the QR scans in the dark theme on a small phone, and the page runs only it
   const policy = async () => (await send(page.url())).headers.get("content-security-policy");
   assert.match(await policy(), /^default-src 'none'; script-src 'nonce-[\w-]{24}';.*frame-ancestors 'none'/);
   assert.notEqual(await policy(), await policy());
+});
+
+test("with no authenticator suggested, the button asks for one and remembers it", async (t) => {
+  const page = await open(t, site.url);
+  await page.getByRole("button", { name: "Open authenticator" }).click();
+  const address = page.getByLabel("The address of your authenticator");
+  await address.fill("http://auth.example");
+  await address.press("Enter");
+  await page.getByText("That is not an address").waitFor();
+  await address.fill(` ${homeserver}/a `);
+  const [popup] = await Promise.all([page.waitForEvent("popup"), address.press("Enter")]);
+  await popup.waitForURL(`${homeserver}/#opener`);
+  const plain = new URL(await page.getByText("Use this link").getAttribute("href"));
+  assert.equal(new URLSearchParams(plain.hash.slice(1)).get("link"), await scan(page));
+  await page.reload();
+  await page.getByText(`Opens ${new URL(homeserver).host}`).waitFor();
+});
+
+test("an authenticator that others could pose as, or that shares its origin, stops the gate", async () => {
+  for (const url of ["http://auth.example", "https://example.com/auth"]) {
+    await assert.rejects(startSite(homeserver, "", ["--authenticator-url", url]), /expected an origin with no path/);
+  }
 });
 
 test("a client cannot supply the headers, signed in or not", async (t) => {

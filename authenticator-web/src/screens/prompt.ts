@@ -83,13 +83,13 @@ export function access(review: Review, terms: Terms): Child {
     h(
       "section",
       h("h2", isDevice ? "It can do, and let apps do" : "In your storage it can"),
-      rows([...list(terms.capabilities), ...reasons], "Do nothing that the public cannot"),
+      rows([...deeds(terms.capabilities), ...reasons], "Do nothing that the public cannot"),
     ),
     Object.entries(terms.shared).map(([owner, folders]) =>
       h(
         "section",
         h("h2", "In folders that ", literal(owner), " shares with you, it can, as you"),
-        rows(list(folders)),
+        rows(deeds(folders)),
       ),
     ),
     terms.services.length > 0 &&
@@ -151,7 +151,7 @@ export function question({ request: { code, requireCode } }: Review): HTMLElemen
   );
 }
 
-function list(capabilities: string): HTMLElement[] {
+function deeds(capabilities: string): HTMLElement[] {
   return capabilitiesOf(capabilities).map(({ scope, actions, text }) => {
     const isFolder = scope.endsWith("/");
     const what = scope === "/" ? "ALL your files" : isFolder ? "everything in this folder" : "this one file";

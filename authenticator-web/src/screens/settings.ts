@@ -28,7 +28,7 @@ export function showSettings(saved: Saved, done: Done): void {
     h(
       "section",
       h("h2", "Account"),
-      facts(["Key", literal(user)], ["Homeserver", name(host(homeserver.url))]),
+      facts(["Key", literal(user)], ["Homeserver", [name(host(homeserver.url)), literal(homeserver.key)]]),
       copyButton("Copy your public key", user),
     ),
     h(

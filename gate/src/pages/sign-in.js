@@ -11,6 +11,7 @@ const MESSAGES = {
   failed: "The sign-in could not be verified.",
 };
 const RETRY_MS = 3000;
+const SECURE_ORIGIN = /^https:|^http:\/\/(([\w-]+\.)*localhost|127(\.\d+){3}|\[::1\])(:\d+)?$/;
 const CHOICE = "keystead-authenticator";
 
 const element = (id) => document.getElementById(id);
@@ -64,9 +65,12 @@ async function pauseAfter(view) {
 
 /** The origin of an authenticator, from an address as people type it. Nothing, if others could pose as it. */
 function originOf(text) {
-  const address = text.includes("://") ? text : `https://${text}`;
-  const { origin = "" } = URL.canParse(address) ? new URL(address) : {};
-  return /^https:|^http:\/\/(([\w-]+\.)*localhost|127(\.\d+){3}|\[::1\])(:\d+)?$/.test(origin) ? origin : undefined;
+  try {
+    const { origin } = new URL(text.includes("://") ? text : `https://${text}`);
+    return SECURE_ORIGIN.test(origin) ? origin : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** Uses the authenticator that the user names, or that they named before, or else the site's suggestion. */
@@ -80,7 +84,7 @@ function choose(named) {
   }
   const origin = originOf(chosen || element("open").dataset.suggested);
   element("change").hidden = !origin;
-  element("change").textContent = origin ? `Not ${new URL(origin).host}?` : "";
+  element("change").textContent = origin ? `Opens ${new URL(origin).host} (change)` : "";
   return origin;
 }
 

@@ -14,6 +14,7 @@ import {
   reviewLink,
 } from "keystead/signer";
 import { allows, intersection, within } from "../dist/protocol/capabilities.js";
+import { inboxes, sealOutcome } from "../dist/protocol/inboxes.js";
 import { formatLink, parseLink } from "../dist/protocol/link.js";
 import { signer as onlooker } from "./support/signer.js";
 import { homeserver, reaches, serve, user } from "./support/stack.js";
@@ -242,6 +243,23 @@ test("the user learns that an onlooker answered first, and the app learns of a d
   const answered = await (await review(denied)).deny();
   await assert.rejects(denied.wait(), { code: "denied" });
   assert.deepEqual([answered.typedCode, await answered.collected()], [undefined, true]);
+});
+
+test("an app that could not use the answer, or that used another, says so", async (t) => {
+  const request = await ask(t, { requireCode: true });
+  const answered = await (await review(request)).approve(phone);
+  await reaches(request, "needs_code");
+  request.submitCode(answered.typedCode === "000000" ? "000001" : "000000");
+  await assert.rejects(answered.collected(), { code: "app_failed" });
+
+  // A relay that lets a second answer in leaves only the app's outcome to tell.
+  const key = randomKey();
+  const own = altered(request, { clientKey: key.publicKey, secret: key.secret });
+  const link = parseLink(own.link);
+  const second = await (await review(own)).approve(phone);
+  const body = await sealOutcome(link, key, { ending: "completed", answer: key.secret });
+  await fetch(inboxes(link).outcome, { method: "POST", body });
+  await assert.rejects(second.collected(), { code: "overtaken" });
 });
 
 test("a device names its user to a service", async (t) => {

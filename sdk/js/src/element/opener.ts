@@ -72,7 +72,7 @@ export class Opener {
   #reset(): void {
     this.#form.hidden = this.#plain.hidden = true;
     this.#change.hidden = !this.#origin;
-    this.#change.textContent = this.#origin ? `Not ${new URL(this.#origin).host}?` : "";
+    this.#change.textContent = this.#origin ? `Opens ${new URL(this.#origin).host} (change)` : "";
     this.#fault.textContent = "";
   }
 
