@@ -89,7 +89,10 @@ test("a listed user scans, types the code, and lands where they were going", asy
 
   assert.equal(await page.evaluate(() => document.cookie), "");
   const flags = (await page.context().cookies()).map(({ httpOnly, sameSite }) => [httpOnly, sameSite]);
-  assert.deepEqual(flags, [[true, "Lax"], [true, "Lax"]]);
+  assert.deepEqual(flags, [
+    [true, "Lax"],
+    [true, "Lax"],
+  ]);
   assert.equal(headers.cookie, undefined);
 });
 

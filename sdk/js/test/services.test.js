@@ -139,6 +139,9 @@ test("a read link lists, reads and follows its folder, and nothing else", async 
   await assert.rejects(files.put(entry.path, ""), { code: "unauthenticated" });
   await assert.rejects(files.text("/priv/diary"), { status: 403 });
 
+  const one = openShare(link.replace("?", "a%2Bb?"), { allowPrivateHosts: true });
+  assert.deepEqual([one.folder, one.path, await one.files.text(one.path)], [folder, entry.path, "photo"]);
+
   const ticket = await owner.files.url(entry.path);
   assert.equal(await (await fetch(ticket)).text(), "photo");
   assert.equal((await fetch(ticket.replace("album/a%2Bb", "diary"))).status, 401);
