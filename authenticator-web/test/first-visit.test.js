@@ -44,7 +44,6 @@ test("in Chromium: an invite, a passkey, the camera, a note and a revocation", a
   t.after(() => browser.close());
   const notes = await open(laptop, site.notes.url);
   const code = await notes.locator("[part=request-code]").filter({ hasText: "-" }).textContent();
-  await film(notes, video);
 
   const page = await open(own, await site.invite());
   const passkeys = await addPasskeys(page);
@@ -57,6 +56,13 @@ test("in Chromium: an invite, a passkey, the camera, a note and a revocation", a
   await sees(page, "Your account");
   await inspect(page, "home");
 
+  await film(page, video);
+  await press(page, "Scan a QR code");
+  await page.waitForFunction(() => document.querySelector("video").videoWidth > 0);
+  await inspect(page, "camera");
+  await press(page, "Close");
+
+  await film(notes, video);
   await page.evaluate(() => {
     const { getUserMedia } = navigator.mediaDevices;
     navigator.mediaDevices.getUserMedia = async (wanted) =>

@@ -92,7 +92,7 @@ export async function startSite(homeserver, allowed, flags = []) {
   const appPort = await listen(app);
 
   // nginx cannot take port 0, so one is borrowed until just before it starts.
-  const placeholder = createServer();
+  const placeholder = createServer().unref();
   const host = `127.0.0.1:${await listen(placeholder)}`;
   const url = `http://${host}`;
   writeFileSync(allow, allowed);

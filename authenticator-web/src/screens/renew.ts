@@ -1,5 +1,6 @@
 // The ways back for a browser whose certificate is ending, has ended or was revoked.
 
+import { isRevoked } from "keystead/signer";
 import { ask, button, choice, rows } from "../controls.js";
 import { h } from "../dom.js";
 import { type Saved, forget, saveDevice } from "../saved.js";
@@ -47,7 +48,8 @@ export function showRenew(saved: Saved, keepsKey: boolean, done: Done): void {
 function ways({ account, key }: Saved, keepsKey: boolean, done: Done): HTMLElement {
   const usePhrase = async (): Promise<void> => {
     const root = await unlockRoot(account);
-    if (!keepsKey) return certifyThisBrowser(root, done);
+    // A revocation is for good, so that key cannot be renewed.
+    if (!keepsKey || (await isRevoked(account))) return certifyThisBrowser(root, done);
     await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
     await done();
   };
