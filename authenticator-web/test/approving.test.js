@@ -285,6 +285,11 @@ test("on one phone", async (phone) => {
     await paste(page, link);
     await press(page, "Join and open");
     await page.getByRole("alert").getByText(/used/).waitFor();
+
+    const one = await carol("share", "create", "/priv/trip/photos/100.txt", "--kind", "read");
+    await paste(page, one);
+    await sees(page, "A shared file");
+    assert.equal(await page.getByRole("link", { name: "open it at its homeserver" }).getAttribute("href"), one);
   });
 
   await phone.test("a prompt takes no tap in its first second, nor just after it comes to the front", async (t) => {

@@ -167,6 +167,14 @@ test("a phrase from `keystead init` restores, and again after the browser has lo
   await press(page, "Settings");
   await sees(page, (await keystead("whoami")).match(/\b[a-z\d]{52}\b/)[0]);
 
+  // A key that was revoked meanwhile is replaced, since it cannot be renewed.
+  await press(page, "Renew this browser");
+  await keystead("device", "revoke", JSON.parse(await keystead("device", "list", "--json"))[0].key);
+  await press(page, "Use your recovery phrase");
+  await page.getByRole("dialog").getByLabel("Recovery phrase").fill(phrase);
+  await press(page, "Continue");
+  await sees(page, "Protect this browser's key");
+
   await inDatabase(page, (table) => table.clear());
   await page.reload();
   await sees(page, "This browser has lost its key");

@@ -1,6 +1,6 @@
 // The ways back for a browser whose certificate is ending, has ended or was revoked.
 
-import { isRevoked } from "keystead/signer";
+import { hasCode } from "keystead";
 import { ask, button, choice, rows } from "../controls.js";
 import { h } from "../dom.js";
 import { type Saved, forget, saveDevice } from "../saved.js";
@@ -48,9 +48,14 @@ export function showRenew(saved: Saved, keepsKey: boolean, done: Done): void {
 function ways({ account, key }: Saved, keepsKey: boolean, done: Done): HTMLElement {
   const usePhrase = async (): Promise<void> => {
     const root = await unlockRoot(account);
-    // A revocation is for good, so that key cannot be renewed.
-    if (!keepsKey || (await isRevoked(account))) return certifyThisBrowser(root, done);
-    await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
+    if (!keepsKey) return certifyThisBrowser(root, done);
+    try {
+      await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
+    } catch (error) {
+      // A revocation is for good, so that takes a new key.
+      if (hasCode(error, "device_revoked")) return certifyThisBrowser(root, done);
+      throw error;
+    }
     await done();
   };
   return rows([

@@ -139,7 +139,7 @@ test("a read link lists, reads and follows its folder, and nothing else", async 
   await assert.rejects(files.put(entry.path, ""), { code: "unauthenticated" });
   await assert.rejects(files.text("/priv/diary"), { status: 403 });
 
-  const one = openShare(link.replace("?", "a%2Bb?"), { allowPrivateHosts: true });
+  const one = openShare(await alice("share", "create", entry.path, "--kind", "read"), { allowPrivateHosts: true });
   assert.deepEqual([one.folder, one.path, await one.files.text(one.path)], [folder, entry.path, "photo"]);
 
   const ticket = await owner.files.url(entry.path);
