@@ -17,10 +17,10 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use keystead_edge::{Clock, Edge, config};
 
-use crate::{settings::Settings, state::Gate};
+use crate::{allow_list::AllowList, settings::Settings, state::Gate};
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -37,9 +37,16 @@ async fn serve(mut settings: Settings) -> Result<()> {
     if !settings.site.is_https() {
         tracing::warn!("the site is plain HTTP, so anyone on the path can take a session's cookie");
     }
+    if settings.check_config {
+        AllowList::open(&settings.allow)?;
+        return Ok(writeln!(io::stdout(), "The settings are valid.")?);
+    }
     let edge = Edge::new(settings.edge.clone(), Clock::system());
     let gate = Arc::new(Gate::new(settings)?);
-    let listener = keystead_edge::bind(gate.settings.listen)?;
+    let listener = keystead_edge::bind(gate.settings.listen).context(match gate.settings.listen.port() {
+        6287 => "--listen must name a free port; a homeserver with discovery takes 6287 for Pubky TLS",
+        _ => "--listen must name a free port",
+    })?;
     writeln!(io::stdout(), "listening on http://{}", listener.local_addr()?).ok();
     edge.serve(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
     Ok(())

@@ -21,7 +21,7 @@ pub(crate) struct Settings {
     pub(crate) relay: ServerUrl,
 
     /// The browser authenticator that the sign-in page suggests, such as https://auth.example.com.
-    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = secure_origin)]
+    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = ServerUrl::parse_secure_origin)]
     pub(crate) authenticator_url: Option<ServerUrl>,
 
     /// File of the keys that may enter, one on each line. Edits take effect at once.
@@ -69,17 +69,12 @@ pub(crate) struct Settings {
     #[arg(long, env = "KEYSTEAD_ALLOW_PRIVATE_HOSTS")]
     pub(crate) allow_private_hosts: bool,
 
+    /// Check the settings and the allow-list and exit, without making a file or opening a port.
+    #[arg(long)]
+    pub(crate) check_config: bool,
+
     #[command(flatten)]
     pub(crate) edge: EdgeSettings,
-}
-
-fn secure_origin(text: &str) -> Result<ServerUrl, String> {
-    let url = text.parse::<ServerUrl>().map_err(|fault| fault.to_string())?;
-    let is_secure = url.as_url().scheme() == "https" || url.is_loopback();
-    if !is_secure || url.as_url().path() != "/" {
-        return Err("expected an origin with no path, on HTTPS or on loopback".into());
-    }
-    Ok(url)
 }
 
 fn whole_seconds(text: &str) -> Result<Duration, String> {

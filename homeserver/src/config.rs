@@ -54,7 +54,7 @@ pub struct Config {
     pub public_url: Option<ServerUrl>,
 
     /// Origin of a browser authenticator to suggest to users, such as https://auth.example. It must serve nothing else.
-    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = parse_authenticator_url)]
+    #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = ServerUrl::parse_secure_origin)]
     pub authenticator_url: Option<ServerUrl>,
 
     /// A built copy of the browser authenticator, to serve at the host name of --authenticator-url.
@@ -188,17 +188,6 @@ pub(crate) fn local_url(mut address: SocketAddr) -> anyhow::Result<ServerUrl> {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     Ok(format!("http://{address}").parse()?)
-}
-
-fn parse_authenticator_url(text: &str) -> Result<ServerUrl, String> {
-    let url = text.parse::<ServerUrl>().map_err(|fault| fault.to_string())?;
-    if url.as_url().path() != "/" {
-        return Err("the authenticator needs an origin of its own, so its URL can have no path".into());
-    }
-    if url.as_url().scheme() != "https" && !url.is_loopback() {
-        return Err("browsers keep keys only on https:// pages, or on localhost".into());
-    }
-    Ok(url)
 }
 
 fn parse_signup(text: &str) -> Result<SignupPolicy, &'static str> {

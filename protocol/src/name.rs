@@ -76,6 +76,18 @@ impl ServerUrl {
         self.0.host_str().is_some_and(is_loopback_host)
     }
 
+    /// Reads the origin of a page that may keep keys: one on HTTPS or on loopback, with no path.
+    pub fn parse_secure_origin(text: &str) -> Result<Self, ParseError> {
+        let url: Self = text.parse()?;
+        if url.0.path() != "/" || (url.0.scheme() != "https" && !url.is_loopback()) {
+            return Err(ParseError::new(
+                "origin",
+                "expected https://HOST with no path, or a host on loopback",
+            ));
+        }
+        Ok(url)
+    }
+
     /// This URL followed by `path`, which starts with `/` and is already percent-encoded.
     pub fn join(&self, path: &str) -> Url {
         let mut url = self.0.clone();

@@ -21,8 +21,8 @@ pub(crate) async fn home(app: State, headers: HeaderMap) -> Response {
         h1 { "This is a Keystead homeserver" }
         p {
             "It keeps people's files. You sign in to an app by approving its QR code with a key that only you "
-            "hold, and the app gets just the folders that you allow. There is no password, and this site will "
-            "never ask for your recovery phrase."
+            "hold, and the app gets just the folders that you allow. There is no password. Only your "
+            "authenticator will ever ask for your recovery phrase."
         }
         h2 { "How to join" }
         @if needs_invite || policy == SignupPolicy::Open {
@@ -40,7 +40,7 @@ pub(crate) async fn home(app: State, headers: HeaderMap) -> Response {
             p { "Approve apps and manage your account at " a href=(authenticator) { (authenticator) } "." }
         }
         h2 { "Its key" }
-        p { "Your authenticator shows this key when you sign up, and addresses every approval to it." }
+        p { "Your authenticator records this key when you sign up, and addresses every approval to it." }
         pre { (app.public_key) }
         h2 { "For app developers" }
         p { "Sign-ins can use this relay:" }

@@ -164,7 +164,7 @@ fn left_nothing(terminal: Terminal) -> String {
 fn a_phrase_is_read_over_any_lines_and_no_secret_is_left_to_the_shell() {
     let (user, by_line) = (Authenticator::empty(), RING_PHRASE.replace(' ', "\r\n"));
     for (pasted, fault) in
-        [(format!("{by_line}\n{by_line}"), "has 24"), ("abandon\nabandon\x03".to_owned(), "interrupted")]
+        [(format!("{by_line}\n{by_line}\n"), "has 24"), ("abandon\nabandon\x03".to_owned(), "interrupted")]
     {
         let terminal = from_a_shell(&user, &["restore"]);
         terminal.answer_secretly("Recovery phrase", &pasted);

@@ -56,6 +56,10 @@ fn checking_the_settings_names_a_fault_and_touches_nothing() {
     };
     assert!(check(HOMESERVER, "quota = '1GiB'").ok().contains("valid"));
     assert!(check("keystead-relay", "data-dir = 'relay'").ok().contains("valid"));
+    let gate =
+        "site = 'https://a.example'\nrelay = 'https://a.example/inbox'\nsecret-file = 'secret'\nallow = ";
+    assert!(check("keystead-gate", &format!("{gate}'/dev/null'")).ok().contains("valid"));
+    assert!(check("keystead-gate", &format!("{gate}'missing'")).failed().contains("missing"));
     for (settings, fault) in [
         ("\nqouta = '1GiB'", "line 2"),
         ("data-dir = '/dev/null'", "not a folder"),
