@@ -16,7 +16,7 @@ export function checkScopes({ capabilities, shared }: Permissions): void {
 
 /**
  * Refuses a name that stands in for a missing one of `known`: it is nearly that name, or its value belongs under
- * `capabilities`. Other names pass, since pages and frameworks add their own.
+ * `capabilities`. Other names pass, since pages and frameworks add their own, such as `:user` to bind `user`.
  */
 export function checkSpelling(
   noun: string,
@@ -25,7 +25,7 @@ export function checkSpelling(
   capabilities: string,
 ): void {
   for (const [name, value] of given) {
-    if (known.includes(name) || name.startsWith("data-")) continue;
+    if (known.includes(name) || /^data-|[^\w-]/.test(name)) continue;
     const isMisplaced = typeof value === "string" && /^\/[^:]*:[rw]+(,|$)/.test(value);
     const meant = isMisplaced ? capabilities : known.find((other) => isNear(letters(name), letters(other)));
     if (meant && !given.some(([other]) => other === meant)) {

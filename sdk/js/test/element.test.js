@@ -136,7 +136,7 @@ test("a mistake in the page shows at once, in place of the QR", async (t) => {
   }
   await says(await open(context, bare.url.replace("127.0.0.1", "plain.test")), "needs a page on HTTPS");
   await scan(
-    await open(context, `${bare.url}/?class=a&id=b&style=&data-app=c&x-ref=d&title=e&slot=&lang=en&role=group`),
+    await open(context, `${bare.url}/?class=a&id=b&style=&data-app=c&x-ref=d&title=e&slot=&lang=en&role=group&:user=f`),
   );
 });
 
