@@ -1,6 +1,7 @@
 // The ways in which something arrives: in the address, from the page that opened this one, or as text.
 
 import { parseShareLink } from "keystead";
+import { parseServerUrl } from "keystead/signer";
 
 /** Milliseconds. An app's page answers at once, unless it cannot hear this one. */
 const OPENER_PATIENCE = 10_000;
@@ -38,7 +39,7 @@ export function takeFragment(): string {
 export function fromFragment(fragment: string): Arrival | undefined {
   const values = new URLSearchParams(fragment.replace(/&(amp;)+/gi, "&"));
   const [url, link] = [values.get("signup"), values.get("link")];
-  if (url) return { kind: "invite", url, invite: values.get("invite") ?? undefined };
+  if (url) return { kind: "invite", url: parseServerUrl(url), invite: values.get("invite") ?? undefined };
   return link ? fromLink(unwrapped(link)) : undefined;
 }
 

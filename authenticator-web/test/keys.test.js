@@ -201,9 +201,10 @@ test("a browser joins by `keystead approve`, keeps within its certificate, and i
   const keystead = authenticator();
   const phrase = (await keystead("init")).match(/^([a-z]+ ){11}[a-z]+$/m)[0];
   await keystead("signup", site.server.url);
-  const page = await open(await phone(browser, t, { deviceScaleFactor: 2 }), site.with({ signup: site.server.url }));
+  const page = await open(await phone(browser, t, { deviceScaleFactor: 2 }), site.url);
   await addPasskeys(page);
   const show = async () => {
+    await page.getByLabel("Homeserver").fill(site.server.url);
     await press(page, "Continue");
     await sees(page, "Approve this browser");
     await page.locator(".qr").evaluate((image) => image.decode());

@@ -6,6 +6,7 @@ import type { Invite } from "../arrival.js";
 import { button, form, input, labelled, notice } from "../controls.js";
 import { h, set } from "../dom.js";
 import { show } from "../screen.js";
+import { host } from "../text.js";
 import { addressField } from "./address.js";
 import { type Done, certifyThisBrowser } from "./protect.js";
 
@@ -79,7 +80,7 @@ function showCheck(draft: Draft, done: Done): void {
   };
   show(
     { title: "Check what you wrote" },
-    h("p.quiet", "Type these words from your paper."),
+    h("p.quiet", `Type these words from your paper, to open your account at ${host(draft.homeserver.url)}.`),
     form([asked.map(({ place, field }) => labelled(`Word ${place + 1}`, field)), codeLabel], "Create account", create),
     button("Show the phrase again", () => showPhrase(draft, done), "plain"),
   );

@@ -22,8 +22,8 @@ export function showWelcome(arrival: Arrival | undefined, done: Done): void {
   const invite = arrival?.kind === "invite" ? arrival : undefined;
   const offer = arrival?.kind === "request" ? signUpOffer(arrival.link, arrival) : undefined;
   const suggested = invite ?? offer;
-  // An app's offer of a homeserver is no evidence of where an existing account is.
-  const known = former ?? invite?.url ?? "";
+  // Anyone can send an invite or an offer, so neither is evidence of where an existing account is.
+  const known = former ?? "";
 
   const waiting = arrival && arrival.kind !== "invite" && notice("info", "info", WAITING[arrival.kind]);
   const where = suggested ? ["At ", name(host(suggested.url))] : "With an invite, or on an open homeserver";

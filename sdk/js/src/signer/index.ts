@@ -1,5 +1,6 @@
 // The user's side, for authenticators: `keystead/signer`.
 
+export { parseServerUrl } from "../protocol/names.js";
 export { findHomeserver, isRevoked, readCertificate } from "./account.js";
 export { joinAsDevice } from "./join.js";
 export { generatePhrase, keyFromPhrase, randomKey } from "./keys.js";
