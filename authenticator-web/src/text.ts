@@ -1,6 +1,6 @@
 // Turning values, and other people's text, into what the user reads.
 
-import { hasCode } from "keystead";
+import { KeysteadError, hasCode } from "keystead";
 import { h } from "./dom.js";
 
 export const DAY = 86_400;
@@ -8,8 +8,8 @@ export const DAY = 86_400;
 /** More would push the request itself off the screen. */
 const MAX_WORDS_LENGTH = 253;
 
-/** Characters that draw nothing, pass for a space, or change the direction of the text around them. */
-const INVISIBLE = /[\p{C}\p{Default_Ignorable_Code_Point}\u2800\ufffc\u{1d159}]|(?! )\p{Z}/gu;
+/** Characters that draw nothing, pad a line, pass for a space, or change the direction of the text around them. */
+const INVISIBLE = /[\p{C}\p{Default_Ignorable_Code_Point}\u2800\ufffc\u{1d159}]|(?! )\p{Z}| (?= )|(?<= ) /gu;
 /** A joiner or selector that shapes an emoji is not hiding anything. */
 const EMOJI = /(\p{Extended_Pictographic}\ufe0f?(?:\u200d\p{Extended_Pictographic}\ufe0f?)*)/u;
 
@@ -21,15 +21,19 @@ function visible(text: string): string {
     .join("");
 }
 
+/** Someone else's words, which cannot close their own quotes or pad their way to a line of their own. */
+function quoted(text: string): string {
+  const short = Array.from(text.replace(/ +/g, " ").trim()).slice(0, MAX_WORDS_LENGTH).join("");
+  return `"${visible(short.replace(/["\\]/g, "\\$&"))}"`;
+}
+
+export function words(text: string): HTMLElement {
+  return h("bdi.words", quoted(text));
+}
+
 /** A name that someone else chose. */
 export function name(text: string): HTMLElement {
   return h("bdi", visible(text));
-}
-
-/** Someone else's words, which cannot close their own quotes or pad their way to a line of their own. */
-export function words(text: string): HTMLElement {
-  const short = Array.from(text.replace(/ +/g, " ").trim()).slice(0, MAX_WORDS_LENGTH).join("");
-  return h("bdi.words", `"${visible(short.replace(/["\\]/g, "\\$&"))}"`);
 }
 
 /** A path, a capability or a key, in which every character counts. */
@@ -74,6 +78,8 @@ export function size(bytes: number): string {
 /** What went wrong, as a sentence. */
 export function sentence(error: unknown): string {
   const message = error instanceof Error ? error.message : String(error);
+  const status = error instanceof KeysteadError ? error.status : undefined;
+  if (status && message !== `the server answered ${status}`) return `The server says: ${quoted(message)}`;
   // The SDK's advice after the semicolon names an option for programmers.
   const cause = hasCode(error, "forbidden_address") ? message.replace(/;.*/, "") : message;
   // A sentence may open with a domain or a URL, which must stay as it is.

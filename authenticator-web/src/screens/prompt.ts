@@ -128,6 +128,7 @@ export function warnings({ request: { app, kind }, issuer }: Review, terms: Term
     }[scope];
     return all && `${text} lets it ${verbs(actions)} ${all}, from every app.`;
   });
+  const idle = capabilitiesOf(terms.capabilities).find(({ scope }) => !/^\/($|pub\/|priv\/)/.test(scope));
   return [
     issuer.signature === "retired" && `${app} no longer uses the key that signed this. Someone else may have it.`,
     /(^|\.)xn--/.test(app) && `${app} is punycode for non-ASCII letters, and may imitate another name.`,
@@ -135,6 +136,7 @@ export function warnings({ request: { app, kind }, issuer }: Review, terms: Term
       "THIS IS A DEVICE, NOT AN APP. It will approve apps and sign in to services as you, without asking here. Only approve a machine or a browser of your own.",
     terms.manage && "It can MANAGE your account: revoke apps and devices, make tokens, share.",
     ...reach,
+    idle && [literal(idle.text), " opens nothing: all files lie below /pub/ or /priv/."],
   ].map((warning) => warning && notice("alarm", "warning", h("p", h("strong", "Warning: "), warning)));
 }
 

@@ -49,8 +49,8 @@ export class Line {
   }
 
   async checkUnanswered(signal: AbortSignal | undefined): Promise<void> {
-    if (await isUsed(this.#inbox("answer"), signal)) throw ending("already_answered");
-    if (!(await isUsed(this.#inbox("outcome"), signal))) return;
+    if (await isUsed(this.#inbox("answer"), signal).catch(inOurWords)) throw ending("already_answered");
+    if (!(await isUsed(this.#inbox("outcome"), signal).catch(inOurWords))) return;
     const outcome = await this.#outcome(now() + GLANCE, signal);
     if (outcome) throw endedWithoutUs(outcome);
   }
@@ -69,7 +69,8 @@ export class Line {
     const typedCode = this.#link.requireCode && verdict.kind !== "denied" ? randomCode() : undefined;
     const sealed = await sealAnswer(this.#link, { verdict, code: typedCode });
     await retry(() => post(this.#inbox("answer"), sealed)).catch((error: unknown) => {
-      throw error instanceof KeysteadError && error.status === 412 ? ending("already_answered") : error;
+      if (error instanceof KeysteadError && error.status === 412) throw ending("already_answered");
+      inOurWords(error);
     });
     const deadline = now() + FRESH;
     return {
@@ -100,6 +101,16 @@ export class Line {
   #inbox(name: keyof ReturnType<typeof inboxes>): Server {
     return { ...this.#relay, url: inboxes(this.#link)[name] };
   }
+}
+
+/** The link chose the relay, so its refusal must not pass for the homeserver's, such as `device_revoked`. */
+function inOurWords(cause: unknown): never {
+  if (!(cause instanceof KeysteadError && cause.status)) throw cause;
+  const { status, retryable } = cause;
+  throw new KeysteadError(retryable ? "unavailable" : "bad_reply", `the link's relay answered ${status}`, {
+    retryable,
+    cause,
+  });
 }
 
 function endedWithoutUs(outcome: Claims<typeof Outcome>): KeysteadError {
