@@ -16,8 +16,10 @@ let waiting: Arrival | undefined;
 
 async function start(): Promise<void> {
   const fragment = takeFragment();
-  if (fragment !== "opener") return route(fromFragment(fragment) ?? waiting);
-  return route(await fromOpener(showBusy("Waiting for the app…")));
+  const handed = fragment === "opener" ? await fromOpener(showBusy("Waiting for the app…")) : undefined;
+  // An opener may navigate this window, and so put another request under a prompt that has been read.
+  window.opener = null;
+  return route(handed ?? fromFragment(fragment) ?? waiting);
 }
 
 async function route(arrival: Arrival | undefined): Promise<void> {

@@ -99,19 +99,16 @@ test("only the app's own page can vouch for its link", async (t) => {
   });
 
   await t.test("the app gives its link to no other origin that its pop-up is taken to", async () => {
+    const body = `<script>location = "${blank.url}/"</script>`;
+    await context.route(`${site.url}/`, (route) => route.fulfill({ contentType: "text/html", body }), { times: 1 });
     const popup = await openAuthenticator(notes);
-    await sees(popup, "Verified");
-    const askAt = async (url) => {
-      await popup.evaluate((to) => void (location.href = to), url);
-      await popup.waitForURL(url);
-      await popup.evaluate(() => {
-        addEventListener("message", ({ data }) => (window.heard ??= data));
-        opener.postMessage("keystead-ready-v1", "*");
-      });
-    };
+    await popup.waitForURL(`${blank.url}/`);
     // The app's reply to a later message shows that its link, had it been sent, would have come by now.
     await notes.evaluate(() => addEventListener("message", ({ source }) => source.postMessage("nothing", "*")));
-    await askAt(`${blank.url}/`);
+    await popup.evaluate(() => {
+      addEventListener("message", ({ data }) => (window.heard ??= data));
+      opener.postMessage("keystead-ready-v1", "*");
+    });
     await eventually(() => popup.evaluate(() => window.heard), "nothing");
   });
 
@@ -198,7 +195,10 @@ test("the Rust example and the gate take its approvals, and `keystead device rev
   await givePassphrase(popup);
   await sees(popup, "Type this code into the app");
   await inspect(popup, "typed-code");
-  await door.getByLabel("Six-digit code").fill(await popup.locator(".digits").textContent());
+  await page.context().grantPermissions(["clipboard-read", "clipboard-write"]);
+  await Promise.all([popup.waitForEvent("close"), press(popup, "Copy the code and go back").catch(() => undefined)]);
+  await door.bringToFront();
+  await door.getByLabel("Six-digit code").fill(await door.evaluate(() => navigator.clipboard.readText()));
   await door.keyboard.press("Enter");
   const admitted = async () =>
     (await page.context().request.get(`${gate.url}/_keystead/auth`)).headers()["keystead-user"];

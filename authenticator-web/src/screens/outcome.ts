@@ -1,7 +1,7 @@
 // What became of an answer.
 
 import type { Answered, Review } from "keystead/signer";
-import { button, copyButton } from "../controls.js";
+import { button } from "../controls.js";
 import { h, set } from "../dom.js";
 import { goHome, show, showFailure } from "../screen.js";
 
@@ -16,11 +16,14 @@ export function showOutcome({ request, issuer }: Review, verdict: "Approved" | "
       h("p", "Type this code into the app"),
       h("p.digits.large", `${typedCode.slice(0, 3)} ${typedCode.slice(3)}`),
       h("small", "Tell it to nobody. You have one try."),
-      issuer.attested && copyButton("Copy code", typedCode, "small"),
     );
-  // A window that an app opened can close itself, which puts the app in front again.
+  // A window that an app opened can close itself, which puts the app in front again. The code must not go with it.
+  const back = async (): Promise<void> => {
+    if (code && code.isConnected) await navigator.clipboard.writeText(typedCode);
+    close();
+  };
   const leave = issuer.attested
-    ? button("Back to the app", () => close(), "primary")
+    ? button(code ? "Copy the code and go back" : "Back to the app", back, "primary")
     : button("Done", goHome, "primary");
   const signal = show(
     { title: [verdict, h("small", request.app)], emblem: verdict === "Approved" ? ["check"] : ["cross", "caution"] },
@@ -31,6 +34,7 @@ export function showOutcome({ request, issuer }: Review, verdict: "Approved" | "
   answered.collected({ signal }).then(
     (collected) => {
       if (collected && code) code.remove();
+      if (collected && issuer.attested) leave.textContent = "Back to the app";
       status.textContent = collected
         ? `The ${asker} collected the answer.`
         : `The ${asker} did not collect the answer in time. Start again there.`;
