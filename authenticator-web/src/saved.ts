@@ -44,13 +44,15 @@ export async function load(): Promise<Saved | undefined> {
   return stored && { ...stored, account: readCertificate(stored.certificate) };
 }
 
-/** Replaces the device. The settings and lists stay if it is of the same account. */
+/** Saves or replaces the device, and keeps the settings and lists. It never replaces the account. */
 export function saveDevice(certificate: string, key: LockedKey): Promise<void> {
   const { user, homeserver } = readCertificate(certificate);
   return exclusively(async () => {
     const old = await read();
-    const isSame = old && readCertificate(old.certificate).user === user;
-    const kept = isSame ? old : { onlyAttested: false, holders: [], folders: [] };
+    if (old && readCertificate(old.certificate).user !== user) {
+      throw new Error("this browser has meanwhile got a key for another account. Remove that in Settings first");
+    }
+    const kept = old ?? { onlyAttested: false, holders: [], folders: [] };
     await store.set(RECORD, { ...kept, version: VERSION, certificate, key } satisfies Stored);
     localStorage.setItem(NOTE, homeserver.url);
     // Only a request: a browser may still clear the storage. Some ask the user, so nothing waits for it.

@@ -9,6 +9,8 @@ import { day, host, literal, name, shortKey, size } from "../text.js";
 import { unlock } from "../unlock.js";
 
 const PAGE = 100;
+/** Milliseconds. Someone else's homeserver could send empty pages for ever. */
+const PATIENCE = 20_000;
 
 export function showJoinFolder(saved: Saved, link: string): void {
   const { homeserver, owner, folder, path } = parseShareLink(link);
@@ -77,7 +79,9 @@ async function enter(
 /** Fills `target` with one page of `folder`, which is `top` or lies in it. */
 async function browse(target: HTMLElement, files: Files, top: string, folder: string, after?: string): Promise<void> {
   const entries: Entry[] = [];
-  for await (const entry of files.list(folder, { shallow: true, after, pageSize: PAGE + 1 })) {
+  const late = new AbortController();
+  setTimeout(() => late.abort(new Error("the homeserver takes too long to list this folder")), PATIENCE);
+  for await (const entry of files.list(folder, { shallow: true, after, pageSize: PAGE + 1, signal: late.signal })) {
     if (entries.push(entry) > PAGE) break;
   }
   const go = (to: string, from?: string) => (): Promise<void> => browse(target, files, top, to, from);
