@@ -18,6 +18,7 @@ async function start(): Promise<void> {
   const fragment = takeFragment();
   const handed = fragment === "opener" ? await fromOpener(showBusy("Waiting for the app…")) : undefined;
   // An opener may navigate this window, and so put another request under a prompt that has been read.
+  // Chromium stops it once it is dropped.
   window.opener = null;
   return route(handed ?? fromFragment(fragment) ?? waiting);
 }
