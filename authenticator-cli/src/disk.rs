@@ -69,19 +69,24 @@ impl Draft {
 
     fn finish(self, replaces: bool) -> Result<()> {
         let folder = folder_of(&self.destination).to_owned();
-        self.put_in_place(replaces, None).and_then(|()| sync_folder(&folder))
+        self.sync()?;
+        self.put_in_place(replaces).and_then(|()| sync_folder(&folder))
     }
 
-    /// Syncs the file and gives it its name, which is on disk only after [`sync_folder`].
-    pub(crate) fn put_in_place(self, replaces: bool, modified: Option<SystemTime>) -> Result<()> {
+    /// Some file systems keep no times, which is no reason to lose the file.
+    pub(crate) fn set_modified(&self, time: SystemTime) {
+        let _ = self.file.as_file().set_modified(time);
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.file.as_file().sync_all().with_context(|| failure(&self.destination))
+    }
+
+    /// Gives the file its name, and syncs nothing.
+    pub(crate) fn put_in_place(self, replaces: bool) -> Result<()> {
         let Self { file, destination, _counted } = self;
-        let finish = || -> io::Result<File> {
-            // Some file systems keep no times, which is no reason to lose the file.
-            let _ = modified.map(|time| file.as_file().set_modified(time));
-            file.as_file().sync_all()?;
-            Ok(if replaces { file.persist(&destination) } else { file.persist_noclobber(&destination) }?)
-        };
-        match finish() {
+        let placed = if replaces { file.persist(&destination) } else { file.persist_noclobber(&destination) };
+        match placed.map_err(io::Error::from) {
             Err(fault) if fault.kind() == io::ErrorKind::AlreadyExists => {
                 bail!("{} already exists, and is never overwritten", destination.display())
             }
@@ -94,6 +99,17 @@ impl Draft {
 pub(crate) fn draft(destination: &Path, readers: Readers, contents: &[u8]) -> Result<Draft> {
     let mut draft = Draft::new(destination, readers)?;
     draft.append(contents).map(|()| draft)
+}
+
+/// Whether [`sync_file_system`] can do its work on this system.
+pub(crate) const SYNCS_FILE_SYSTEMS: bool = cfg!(target_os = "linux");
+
+/// Syncs all that was written to the file system of `folder`. For many small files, that is several times as
+/// fast as syncing each.
+pub(crate) fn sync_file_system(folder: &Path) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    File::open(folder).and_then(|folder| Ok(rustix::fs::syncfs(folder)?)).with_context(|| failure(folder))?;
+    sync_folder(folder)
 }
 
 pub(crate) fn sync_folder(folder: &Path) -> Result<()> {

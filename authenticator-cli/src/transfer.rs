@@ -31,7 +31,7 @@ use self::{
 use crate::{names, terminal::print_plan};
 
 /// Files under way at once. The homeserver commits those that arrive together with one sync.
-const FILES_AT_ONCE: usize = 64;
+const FILES_AT_ONCE: usize = 128;
 
 /// Of those, the large ones. More would only share the same line, and lose more to an interruption.
 const LARGE_FILES_AT_ONCE: usize = 4;
@@ -75,6 +75,7 @@ enum Step {
 /// What the files of one run share.
 struct Run {
     options: Transfer,
+    is_of_many: bool,
     progress: Progress,
     large: Semaphore,
     unsynced: RefCell<Unsynced>,
@@ -86,7 +87,7 @@ impl Transfer {
         match &pairs[..] {
             // Its own error says more than a count of one.
             [Pair { from, to, is_folder: false }] if !self.dry_run => {
-                let run = Run::new(self, Progress::of_one_file());
+                let run = Run::new(self, false);
                 run.copy(&Task::new(from.clone(), to.clone(), None, ""))
                     .await
                     .with_context(|| from.to_string())?;
@@ -98,7 +99,7 @@ impl Transfer {
 
     /// Copies all of `pairs`, and shows `visit` each source on the way.
     pub(crate) async fn tally(self, pairs: Vec<Pair>, mut visit: impl FnMut(&End)) -> Result<Tally> {
-        let run = &Run::new(self, Progress::of_many_files());
+        let run = &Run::new(self, true);
         let mut taken = may_collide(&pairs).then(HashSet::new);
         let steps = stream::iter(pairs).flat_map(|pair| self.steps(pair));
         let mut outcomes = steps
@@ -169,8 +170,15 @@ impl Task {
 }
 
 impl Run {
-    fn new(options: Transfer, progress: Progress) -> Self {
-        Self { options, progress, large: Semaphore::new(LARGE_FILES_AT_ONCE), unsynced: RefCell::default() }
+    fn new(options: Transfer, is_of_many: bool) -> Self {
+        let progress = if is_of_many { Progress::of_many_files() } else { Progress::of_one_file() };
+        Self {
+            options,
+            is_of_many,
+            progress,
+            large: Semaphore::new(LARGE_FILES_AT_ONCE),
+            unsynced: RefCell::default(),
+        }
     }
 
     async fn take(&self, step: Step) -> Result<(String, Result<Done>)> {

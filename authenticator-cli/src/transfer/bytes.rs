@@ -8,7 +8,7 @@ use keystead_sdk::{Bytes, Download, Put, Storage, StoragePath, Timestamp, protoc
 use tokio::sync::SemaphorePermit;
 
 use super::{Run, end::Stored, local::Local, progress::Progress};
-use crate::disk::{Draft, Readers};
+use crate::disk::{self, Draft, Readers};
 
 /// A file up to this size is sent from memory, on a connection that others reuse.
 const PART_BYTES: usize = 256 * 1024;
@@ -58,12 +58,19 @@ impl Run {
     pub(super) async fn download(&self, from: &Stored, to: &Local, replaces: bool) -> Result<()> {
         let download = from.download().await?;
         let (path, mtime) = (to.path(), mtime_of(&download));
+        let is_small = download.size().is_some_and(|size| size <= PART_BYTES as u64);
         let readers = if from.path.is_public() { Readers::Usual } else { Readers::Owner };
         to.make_way(readers, &mut self.unsynced.borrow_mut())?;
         let mut draft = Draft::new(&path, readers)?;
         receive(download, &self.progress, async |part| draft.append(&part)).await?;
-        in_background(move || draft.put_in_place(replaces, mtime.map(Into::into))).await?;
-        self.unsynced.borrow_mut().add(&path)
+        mtime.inspect(|time| draft.set_modified((*time).into()));
+        // A file that replaces another is always on disk first, so that no crash loses both.
+        let syncs_later = disk::SYNCS_FILE_SYSTEMS && self.is_of_many && is_small && !replaces;
+        match syncs_later {
+            true => draft.put_in_place(replaces)?,
+            false => in_background(move || draft.sync().and_then(|()| draft.put_in_place(replaces))).await?,
+        }
+        self.unsynced.borrow_mut().add(&path, syncs_later)
     }
 
     /// Copies from one homeserver or account to another, and gives the entity tag of what arrived.

@@ -5,11 +5,11 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeMap, HashSet},
     ffi::OsString,
     fs::{self, File, OpenOptions},
     io,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Component, Path, PathBuf},
     rc::Rc,
 };
@@ -90,7 +90,7 @@ impl Local {
         for folder in self.folders() {
             if !is_plain_folder(&folder)? {
                 builder.create(&folder).with_context(|| format!("could not make {}", folder.display()))?;
-                unsynced.add(&folder)?;
+                unsynced.add(&folder, false)?;
             }
         }
         Ok(())
@@ -206,19 +206,26 @@ pub(crate) fn plain_name(name: &str) -> Result<&Path> {
     }
 }
 
-/// Folders whose new entries may not be on disk yet. One sync serves all the files in each.
+/// Folders whose new entries may not be on disk yet, and whether the files' contents may not be either.
 #[derive(Default)]
-pub(super) struct Unsynced(BTreeSet<PathBuf>);
+pub(super) struct Unsynced(BTreeMap<PathBuf, bool>);
 
 impl Unsynced {
     /// Notes the folder that `entry` is in.
-    pub(super) fn add(&mut self, entry: &Path) -> Result<()> {
-        self.0.insert(disk::folder_of(entry).to_owned());
+    pub(super) fn add(&mut self, entry: &Path, with_content: bool) -> Result<()> {
+        *self.0.entry(disk::folder_of(entry).to_owned()).or_default() |= with_content;
         if self.0.len() < MAX_UNSYNCED { Ok(()) } else { std::mem::take(self).sync() }
     }
 
     pub(super) fn sync(self) -> Result<()> {
-        self.0.iter().try_for_each(|folder| disk::sync_folder(folder))
+        let mut devices = HashSet::new();
+        for (folder, with_content) in &self.0 {
+            match *with_content && devices.insert(folder.metadata()?.dev()) {
+                true => disk::sync_file_system(folder)?,
+                false => disk::sync_folder(folder)?,
+            }
+        }
+        Ok(())
     }
 }
 
