@@ -3,14 +3,14 @@
 import { KeysteadError, ensure, quoted } from "./errors.js";
 import { type Permissions, overlap, split } from "./protocol/capabilities.js";
 
+/** Refuses a request in which no path can hold a file. One that has a useful path too still works, and only warns. */
 export function checkScopes({ capabilities, shared }: Permissions): void {
-  for (const [scope] of split([capabilities, ...Object.values(shared)].join())) {
-    const advice = "files lie in /pub/ or /priv/, as in /pub/notes/:rw";
-    ensure(
-      overlap(scope, "/pub/") || overlap(scope, "/priv/"),
-      "malformed",
-      `${quoted(scope)} gives nothing: ${advice}`,
-    );
+  const scopes = split([capabilities, ...Object.values(shared)].join()).map(([scope]) => scope);
+  const useless = scopes.filter((scope) => !overlap(scope, "/pub/") && !overlap(scope, "/priv/"));
+  for (const scope of useless) {
+    const complaint = `${quoted(scope)} gives nothing: files lie in /pub/ or /priv/, as in /pub/notes/:rw`;
+    ensure(useless.length < scopes.length, "malformed", complaint);
+    console.warn(`keystead: ${complaint}`);
   }
 }
 

@@ -147,13 +147,19 @@ test("bad options are refused at once, by name", async () => {
     [{ lifetime: Number.NaN }, /lifetime/],
     [{ shared: "/priv/team/:rw" }, /not a shared folder/],
     [{ capabilities: "/notes/:rw" }, /"\/notes\/" gives nothing/],
-    [{ capabilities: "/pub/a/:rw,/pub:r" }, /"\/pub" gives nothing/],
+    [{ capabilities: "/pub:r" }, /"\/pub" gives nothing/],
     [{ shared: `${alice.key}/team/:rw` }, /"\/team\/" gives nothing/],
     [{ requirecode: true }, /no option "requirecode"; the name is requireCode/],
     [{ mesage: "Hello" }, /no option "mesage"; the name is message/],
   ]) {
     await assert.rejects(signIn({ ...asking, ...options }), { code: "malformed", message });
   }
+});
+
+test("a useless capability beside a useful one only warns", async (t) => {
+  const warn = t.mock.method(console, "warn", () => {});
+  await (await signIn({ ...asking, capabilities: "/pub/a/:rw,/notes/:r" })).cancel();
+  assert.match(warn.mock.calls[0].arguments[0], /"\/notes\/" gives nothing/);
 });
 
 test("a relay that is down, or has no inboxes there, gives no QR", async (t) => {
