@@ -148,7 +148,7 @@ test("bad options are refused at once, by name", async () => {
     [{ shared: "/priv/team/:rw" }, /not a shared folder/],
     [{ capabilities: "/notes/:rw" }, /"\/notes\/" gives nothing/],
     [{ capabilities: "/pub:r" }, /"\/pub" gives nothing/],
-    [{ shared: `${alice.key}/team/:rw` }, /"\/team\/" gives nothing/],
+    [{ capabilities: "", shared: `${alice.key}/team/:rw` }, /"\/team\/" gives nothing/],
     [{ requirecode: true }, /no option "requirecode"; the name is requireCode/],
     [{ mesage: "Hello" }, /no option "mesage"; the name is message/],
   ]) {
