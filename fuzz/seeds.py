@@ -126,14 +126,22 @@ def programs() -> Iterator[Seed]:
     yield from [settings, settings.encode("utf-16"), settings.encode("utf-16-be")]
     yield 'trusted-proxies = ["10.0.0.0/8", "::1"]\ndiscovery = "off"\nadmin-listen = "[::1]:1"\n'
     yield from ["10 GiB", "250ms", "30 days", "600/1m", "10MiB/s", "192.0.2.7, [::ffff:127.0.0.1]:80"]
-    yield from [f"# keys\r\n{KEY} Name # note\npubky{USER}\n", URL, "/a/../b?c=d#e", "/_keystead/sign-in"]
     yield "Postgres://user:p%40ss@localhost:5432/name?sslmode=verify-full&sslrootcert=/a%20b&hostaddr=::1"
-    yield "a=b; __Host-keystead-gate-session=c; keystead-gate-pending=d"
     yield from [f"pubky://{KEY}/pub/a", f"{URL}/storage/{KEY}/priv/a/?share=s", "laptop", "1. Abandon, " * 12]
     yield from (file.read_bytes() for file in (FUZZ.parent / "tests/tests/cli/key-store-v1").iterdir())
 
 
-for target in [protocol, pubky, homeserver, sdk, programs]:
+def gate() -> Iterator[Seed]:
+    yield from [f"# keys\r\n{KEY} Name # note\npubky{USER}\n", URL, "/a/../b?c=d#e", "/_keystead/sign-in"]
+    yield "a=b; __Host-keystead-gate-session=c; keystead-gate-pending=d"
+    person = f'[[person]]\nid = 1\nname = "Zoë"\nemail = "a@b"\ngroups = ["g"]\nkeys = ["{KEY}"]\nlogins = "c:1"\n'
+    yield from [person, person * 2, person.encode("utf-16"), "corp:12345", "solana:" + "1" * 32, "s" * 64 + "1" * 32]
+    yield '[[client]]\nid = "a"\nsecret = "0123456789abcdef"\nredirect-uris = ["https://a.example/"]\ngroups = []\n'
+    yield '[[provider]]\nid = "corp"\nissuer = "https://corp.example"\nclient-id = "gate"\n'
+    yield from ["client_id=app&client_secret=a+%41", "Basic c3BhOg==", "http://127.0.0.1:81/cb"]
+
+
+for target in [protocol, pubky, homeserver, sdk, programs, gate]:
     folder = FUZZ / "corpus" / target.__name__
     folder.mkdir(parents=True, exist_ok=True)
     for data in map(to_bytes, target()):

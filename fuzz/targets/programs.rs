@@ -1,4 +1,4 @@
-//! Settings, the gate and the authenticator. Files of binaries and of optional features are compiled in here.
+//! Settings and the authenticator. Files of binaries and of optional features are compiled in here.
 
 #![no_main]
 
@@ -17,13 +17,6 @@ mod authenticator {
     pub(crate) mod signals;
 }
 
-#[allow(dead_code, reason = "only the parsers are called")]
-#[path = "../../gate/src"]
-mod gate {
-    pub(crate) mod allow_list;
-    pub(crate) mod site;
-}
-
 #[allow(dead_code, reason = "only the parser is called")]
 #[path = "../../homeserver/store/src/postgres/address.rs"]
 mod postgres;
@@ -31,9 +24,7 @@ mod postgres;
 use std::{fs, path::PathBuf, sync::LazyLock, time::Duration};
 
 use authenticator::*;
-use axum::http::{HeaderMap, HeaderValue, header};
 use clap::{Args, Command};
-use gate::{allow_list, site};
 use keystead_edge::{Rate, SecretUrl, fuzzing, parse_duration, parse_size};
 use keystead_fuzz::accepted;
 use keystead_protocol::{SecretKey, text};
@@ -47,7 +38,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     fuzzing::request_head(input);
     units(&text);
     database_url(&text);
-    gate(input, &text);
     arguments(&text);
     key_store(input);
     agent(input);
@@ -73,28 +63,6 @@ fn database_url(input: &str) {
             assert!(is_local || input.contains("sslmode=disable"));
         }
         result => drop(accepted(result)),
-    }
-}
-
-fn gate(input: &[u8], text: &str) {
-    static SITE: LazyLock<site::Site> = LazyLock::new(|| "https://app.example".parse().unwrap());
-
-    let (keys, _) = allow_list::parse(input);
-    assert!(keys.iter().all(|key| text.to_ascii_lowercase().contains(&key.to_string())));
-    if let Some(site) = accepted(text.parse::<site::Site>()) {
-        assert!(site.origin().parse::<site::Site>().is_ok_and(|again| again.domain() == site.domain()));
-    }
-
-    let address = url::Url::parse(SITE.return_address(text).as_str()).unwrap();
-    assert_eq!(address.origin().ascii_serialization(), "https://app.example");
-    assert!(!address.path().starts_with("//") && !address.path().starts_with("/_keystead/"));
-
-    let cookies =
-        |line: &[u8]| Some(HeaderMap::from_iter([(header::COOKIE, HeaderValue::from_bytes(line).ok()?)]));
-    if let Some(headers) = cookies(input) {
-        assert!(SITE.read(site::Cookie::Session, &headers).is_none() || text.contains("gate-session="));
-        let passed_on = cookies(&site::app_cookies(&headers)).unwrap();
-        assert_eq!(SITE.read(site::Cookie::Session, &passed_on), None);
     }
 }
 

@@ -1,15 +1,21 @@
-//! Forward auth: nginx asks this server about each request, and sends strangers to its sign-in page.
+//! A site's sign-in. A proxy asks it about each request, or apps ask it by OpenID Connect.
 
-mod allow_list;
+mod forward_auth;
+mod lists;
+mod login;
+mod logins;
+mod oidc;
 mod pages;
+mod params;
 mod pending;
+mod proof;
 mod routes;
 mod secret_file;
 mod sessions;
 mod settings;
-mod sign_in;
 mod site;
 mod state;
+mod store;
 
 use std::{
     io::{self, Write},
@@ -17,10 +23,13 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use keystead_edge::{Clock, Edge, config};
 
-use crate::{allow_list::AllowList, settings::Settings, state::Gate};
+use crate::{
+    settings::Settings,
+    state::{Gate, Lists},
+};
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -37,12 +46,21 @@ async fn serve(mut settings: Settings) -> Result<()> {
     if !settings.site.is_https() {
         tracing::warn!("the site is plain HTTP, so anyone on the path can take a session's cookie");
     }
+    if settings.clients.is_some() && settings.data_dir.is_none() {
+        tracing::warn!(
+            "without --data-dir, a restart changes the signing keys and signs everyone out of their apps"
+        );
+    }
+    ensure!(
+        settings.token_life <= settings.key_life,
+        "--key-life must be at least --token-life, or tokens outlive their keys"
+    );
+    let lists = Lists::open(&settings).await?;
     if settings.check_config {
-        AllowList::open(&settings.allow)?;
         return Ok(writeln!(io::stdout(), "The settings are valid.")?);
     }
     let edge = Edge::new(settings.edge.clone(), Clock::system());
-    let gate = Arc::new(Gate::new(settings)?);
+    let gate = Arc::new(Gate::new(settings, lists).await?);
     let listener = keystead_edge::bind(gate.settings.listen).context(match gate.settings.listen.port() {
         6287 => "--listen must name a free port; a homeserver with discovery takes 6287 for Pubky TLS",
         _ => "--listen must name a free port",

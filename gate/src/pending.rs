@@ -1,46 +1,42 @@
-//! Sign-ins that are waiting for an answer, each under the hash of one browser's cookie.
+//! Sign-ins that are under way, each under the hash of one browser's cookie.
 
 use std::collections::HashMap;
 
 use keystead_sdk::{
     SecretText, Timestamp,
-    protocol::{CLOCK_WINDOW, Digest, Secret},
-    service::Identification,
+    protocol::{Digest, Secret},
 };
 use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
 
 /// A client's address, as [`keystead_edge::ClientAddress::key`] gives it.
 type Address = [u8; 16];
 
-pub(crate) struct Pending {
+pub(crate) struct Pending<T> {
     capacity: usize,
     /// Oldest first.
-    entries: Mutex<Vec<Entry>>,
+    entries: Mutex<Vec<Entry<T>>>,
 }
 
-struct Entry {
+struct Entry<T> {
     cookie: Digest,
     address: Address,
-    sign_in: Identification,
-    /// Keeps it moving while the browser is in the background, as it is on a phone.
-    _driver: AbortOnDropHandle<()>,
+    until: Timestamp,
+    value: T,
 }
 
-impl Pending {
+impl<T> Pending<T> {
     pub(crate) fn new(capacity: usize) -> Self {
         Self { capacity, entries: Mutex::default() }
     }
 
-    /// Returns the cookie that leads to `sign_in`.
+    /// Returns the cookie that leads to `value`.
     ///
     /// When full, the address that holds the most loses its oldest, so a flood mostly displaces itself.
-    pub(crate) fn add(&self, sign_in: Identification, address: Address, now: Timestamp) -> SecretText {
-        let (cookie, driven) = (Secret::generate().to_text(), sign_in.clone());
-        let _driver = AbortOnDropHandle::new(tokio::spawn(async move { drop(driven.wait().await) }));
+    pub(crate) fn add(&self, value: T, address: Address, now: Timestamp, until: Timestamp) -> SecretText {
+        let cookie = Secret::generate().to_text();
         let mut entries = self.entries.lock();
-        entries.retain(|entry| entry.is_live(now));
-        entries.push(Entry { cookie: cookie.digest(), address, sign_in, _driver });
+        entries.retain(|entry| now < entry.until);
+        entries.push(Entry { cookie: cookie.digest(), address, until, value });
         if entries.len() > self.capacity {
             let mut counts: HashMap<Address, usize> = HashMap::new();
             entries.iter().for_each(|entry| *counts.entry(entry.address).or_default() += 1);
@@ -51,21 +47,30 @@ impl Pending {
         cookie
     }
 
-    pub(crate) fn find(&self, cookie: &Digest, now: Timestamp) -> Option<Identification> {
+    pub(crate) fn find<R>(&self, cookie: &Digest, now: Timestamp, look: impl FnOnce(&T) -> R) -> Option<R> {
         let entries = self.entries.lock();
-        let entry = entries.iter().find(|entry| entry.cookie == *cookie && entry.is_live(now))?;
-        Some(entry.sign_in.clone())
+        entries
+            .iter()
+            .find(|entry| entry.cookie == *cookie && now < entry.until)
+            .map(|entry| look(&entry.value))
     }
 
-    /// True for one caller only, so that one answer makes one session.
-    pub(crate) fn remove(&self, cookie: &Digest) -> bool {
-        self.entries.lock().extract_if(.., |entry| entry.cookie == *cookie).next().is_some()
+    /// Gives it to one caller only, so that one answer makes one session.
+    pub(crate) fn take(&self, cookie: &Digest, now: Timestamp) -> Option<T> {
+        let entry = self.entries.lock().extract_if(.., |entry| entry.cookie == *cookie).next()?;
+        (now < entry.until).then_some(entry.value)
     }
 }
 
-impl Entry {
-    /// An answer at the link's last moment still has its time for the typed code.
-    fn is_live(&self, now: Timestamp) -> bool {
-        now < self.sign_in.expires_at().plus(CLOCK_WINDOW)
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sign_in_is_taken_once_and_only_in_time() {
+        let (pending, at) = (Pending::new(9), Timestamp::from_secs);
+        let [early, late] = [1, 2].map(|value| pending.add(value, [0; 16], at(0), at(10)).digest());
+        let taken = [(early, 9), (early, 9), (late, 10)].map(|(cookie, now)| pending.take(&cookie, at(now)));
+        assert_eq!(taken, [Some(1), None, None]);
     }
 }

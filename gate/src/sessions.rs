@@ -1,82 +1,109 @@
-//! Signed-in browsers. They are kept in memory, so signing out is final and a restart signs all out.
+//! Who a sign-in is, and the signed-in browsers. Every way in and every use of one passes through here.
 
 use std::{
-    collections::HashMap,
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
+use axum::{
+    http::HeaderMap,
+    response::{IntoResponse, Redirect, Response},
+};
+use keystead_edge::Problem;
 use keystead_sdk::{
-    ErrorKind, PublicKey, Result, SecretText, Timestamp,
+    ErrorKind, SecretText,
     protocol::{Digest, Secret},
-    service::Identity,
+    service::Person,
 };
-use parking_lot::Mutex;
 
-/// Only listed keys get sessions, so this bounds the table.
-const MAX_PER_USER: usize = 32;
+use crate::{
+    login::{Login, SOLANA},
+    proof::Proof,
+    site::{Cookie, SetCookie},
+    state::{Gate, unavailable, unsaved},
+    store::Row,
+};
 
-/// How long a failure to reach a device's homeserver stands before it is asked again.
-const RETRY_AFTER: Duration = Duration::from_secs(5);
-
-pub(crate) struct Sessions {
-    life: Duration,
-    device_check_interval: Duration,
-    by_cookie: Mutex<HashMap<Digest, Arc<Session>>>,
+/// A signed-in browser.
+pub(crate) struct Session {
+    /// The hash of its cookie.
+    pub(crate) id: Digest,
+    pub(crate) proof: Proof,
+    pub(crate) person: Arc<Person>,
 }
 
-struct Session {
-    identity: Identity,
-    opened: Instant,
-    expires_at: Timestamp,
-    /// The last word on the device, and until when it stands. The lock lets one request ask for all.
-    device: tokio::sync::Mutex<(Result<()>, Timestamp)>,
+/// What a sign-in is worth now.
+pub(crate) enum Standing {
+    Good(Arc<Person>),
+    /// Until the operator lists it again.
+    Unlisted,
+    /// For good: its device is revoked or has expired.
+    Ended,
 }
 
-impl Sessions {
-    pub(crate) fn new(life: Duration, device_check_interval: Duration) -> Self {
-        Self { life, device_check_interval, by_cookie: Mutex::default() }
+impl Gate {
+    /// The one place where a login becomes a person.
+    async fn person(&self, login: &Login) -> Result<Option<Arc<Person>>, Problem> {
+        let is_offered = match login {
+            Login::Key(_) => true,
+            Login::Other { provider, .. } if provider == SOLANA => self.settings.solana,
+            Login::Other { provider, .. } => self.lists.clients().await?.provider(provider).is_some(),
+        };
+        Ok(self.lists.people().await?.get(login).filter(|_| is_offered).cloned())
     }
 
-    /// Returns the new session's cookie.
-    pub(crate) fn open(&self, identity: Identity, now: Timestamp) -> SecretText {
-        let mut sessions = self.by_cookie.lock();
-        sessions.retain(|_, session| now < session.expires_at);
-        let own = sessions.iter().filter(|(_, session)| session.identity.user() == identity.user());
-        if own.clone().count() >= MAX_PER_USER
-            && let Some((&oldest, _)) = own.min_by_key(|(_, session)| session.opened)
-        {
-            sessions.remove(&oldest);
-        }
-        let cookie = Secret::generate().to_text();
-        let device = (Ok(()), now.plus(self.device_check_interval)).into();
-        let session = Session { identity, opened: Instant::now(), expires_at: now.plus(self.life), device };
-        sessions.insert(cookie.digest(), Arc::new(session));
-        cookie
-    }
-
-    /// The user of a live session. It is an error if that depends on a homeserver that does not answer.
-    pub(crate) async fn user(&self, cookie: &Digest, now: Timestamp) -> Result<Option<PublicKey>> {
-        let session = self.by_cookie.lock().get(cookie).filter(|session| now < session.expires_at).cloned();
-        let Some(session) = session else { return Ok(None) };
-        let mut device = session.device.lock().await;
-        if now >= device.1 {
-            let verdict = session.identity.check_device().await;
-            let stands = if verdict.is_ok() { self.device_check_interval } else { RETRY_AFTER };
-            // From the end of the call, or each request that queued behind a slow one would make its own.
-            *device = (verdict, Timestamp::from(SystemTime::now()).plus(stands));
-        }
-        match device.0.clone() {
+    /// It is an error if the answer depends on a homeserver that has not been heard within `max_age`.
+    pub(crate) async fn standing(&self, proof: &Proof, max_age: Duration) -> Result<Standing, Problem> {
+        match proof.check_device(&self.client, max_age).await {
+            Ok(()) => Ok(self.person(&proof.login).await?.map_or(Standing::Unlisted, Standing::Good)),
             Err(error) if error.kind() == ErrorKind::SignedOut => {
-                tracing::info!(user = %session.identity.user(), %error, "ended a session");
-                self.close(cookie);
-                Ok(None)
+                tracing::info!(user = %proof.login, %error, "ended a sign-in");
+                Ok(Standing::Ended)
             }
-            verdict => verdict.map(|()| Some(session.identity.user())),
+            Err(error) => Err(unavailable("Your homeserver is not answering.", error)),
         }
     }
 
-    pub(crate) fn close(&self, cookie: &Digest) {
-        self.by_cookie.lock().remove(cookie);
+    /// The session that the request carries, if it is good now.
+    pub(crate) async fn session(&self, headers: &HeaderMap) -> Result<Option<Session>, Problem> {
+        let Some(id) = self.settings.site.read(Cookie::Session, headers) else { return Ok(None) };
+        let Some(row) = self.sessions.get(&id, SystemTime::now()) else { return Ok(None) };
+        match self.standing(&row.value, self.settings.device_check_interval).await? {
+            Standing::Good(person) => Ok(Some(Session { id, proof: row.value.clone(), person })),
+            Standing::Unlisted => Ok(None),
+            Standing::Ended => self.close_session(headers).await.map(|()| None),
+        }
+    }
+
+    /// Opens a session in place of any that the browser has. None if the login is nobody's.
+    pub(crate) async fn open_session(
+        &self,
+        proof: Proof,
+        headers: &HeaderMap,
+    ) -> Result<Option<SetCookie>, Problem> {
+        let Some(person) = self.person(&proof.login).await? else {
+            tracing::info!(user = %proof.login, "refused a key or login that is not listed");
+            return Ok(None);
+        };
+        self.close_session(headers).await?;
+        tracing::info!(user = %proof.login, person = person.id, "signed in");
+        let (cookie, now, life) =
+            (Secret::generate().to_text(), SystemTime::now(), self.settings.session_life);
+        let row = Row { owner: proof.login.to_string(), expires: now.checked_add(life), value: proof };
+        self.sessions.update(&cookie.digest(), now, |_| Some(row)).await.map_err(unsaved)?;
+        Ok(Some(self.settings.site.set(Cookie::Session, &cookie, life)))
+    }
+
+    /// Ends the browser's session, and sends it to `next`.
+    pub(crate) async fn sign_out(&self, headers: &HeaderMap, next: &str) -> Result<Response, Problem> {
+        self.close_session(headers).await?;
+        let cookie = self.settings.site.set(Cookie::Session, &SecretText::new(""), Duration::ZERO);
+        // Or the browser would go on showing the app's pages from its cache.
+        Ok((cookie, [("clear-site-data", r#""cache""#)], Redirect::to(next)).into_response())
+    }
+
+    async fn close_session(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let Some(id) = self.settings.site.read(Cookie::Session, headers) else { return Ok(()) };
+        self.sessions.remove(&id, SystemTime::now()).await.map_err(unsaved)
     }
 }

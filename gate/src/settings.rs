@@ -8,11 +8,11 @@ use keystead_sdk::ServerUrl;
 
 use crate::site::Site;
 
-/// Puts a web app behind a QR sign-in page and a list of keys, through nginx's auth_request.
+/// Signs listed people in to web apps with a QR code: as forward auth for a proxy, and as an OpenID Connect provider.
 #[derive(clap::Parser)]
 #[command(name = "keystead-gate", version)]
 pub(crate) struct Settings {
-    /// The site as browsers reach it, such as https://wiki.example.com.
+    /// The site as browsers reach it, such as https://wiki.example.com. It is also the OpenID Connect issuer.
     #[arg(long, env = "KEYSTEAD_SITE", value_name = "URL")]
     pub(crate) site: Site,
 
@@ -24,15 +24,35 @@ pub(crate) struct Settings {
     #[arg(long, env = "KEYSTEAD_AUTHENTICATOR_URL", value_name = "URL", value_parser = ServerUrl::parse_secure_origin)]
     pub(crate) authenticator_url: Option<ServerUrl>,
 
-    /// File of the keys that may enter, one on each line. Edits take effect at once.
+    /// TOML file of the people who may enter, with their keys, names and groups. Edits take effect at once.
+    #[arg(long, env = "KEYSTEAD_PEOPLE", value_name = "FILE")]
+    pub(crate) people: Option<PathBuf>,
+
+    /// In place of --people, a file of the keys that may enter, one on each line.
     #[arg(long, env = "KEYSTEAD_ALLOW", value_name = "FILE")]
-    pub(crate) allow: PathBuf,
+    pub(crate) allow: Option<PathBuf>,
 
-    /// File of the secret that signs the headers. It is made if it is missing.
+    /// For forward auth: file of the secret that signs the headers. It is made if it is missing.
     #[arg(long, env = "KEYSTEAD_SECRET_FILE", value_name = "FILE")]
-    pub(crate) secret_file: PathBuf,
+    pub(crate) secret_file: Option<PathBuf>,
 
-    /// Address and port to serve nginx on.
+    /// For OpenID Connect: TOML file of the apps that may sign people in, and of other providers to offer.
+    #[arg(long, env = "KEYSTEAD_CLIENTS", value_name = "FILE")]
+    pub(crate) clients: Option<PathBuf>,
+
+    /// Folder that keeps signing keys, sessions and tokens across restarts. It is made if it is missing.
+    #[arg(long, env = "KEYSTEAD_DATA_DIR", value_name = "DIR")]
+    pub(crate) data_dir: Option<PathBuf>,
+
+    /// Sign each link, and serve the manifest at /.well-known/keystead.json, so that prompts name the site as verified.
+    #[arg(long, env = "KEYSTEAD_SIGN_LINKS")]
+    pub(crate) sign_links: bool,
+
+    /// Offer to sign in with a Solana wallet.
+    #[arg(long, env = "KEYSTEAD_SOLANA")]
+    pub(crate) solana: bool,
+
+    /// Address and port to serve the proxy on.
     #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6287")]
     pub(crate) listen: SocketAddr,
 
@@ -46,6 +66,21 @@ pub(crate) struct Settings {
     #[arg(value_parser = whole_seconds)]
     pub(crate) session_life: Duration,
 
+    /// How long an ID token and an access token last.
+    #[arg(long, env = "KEYSTEAD_TOKEN_LIFE", value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) token_life: Duration,
+
+    /// How long an app that asked for offline_access can go on refreshing.
+    #[arg(long, env = "KEYSTEAD_OFFLINE_LIFE", value_name = "TIME", default_value = "30d")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) offline_life: Duration,
+
+    /// How long one key signs tokens before the next takes over.
+    #[arg(long, env = "KEYSTEAD_KEY_LIFE", value_name = "TIME", default_value = "30d")]
+    #[arg(value_parser = whole_seconds)]
+    pub(crate) key_life: Duration,
+
     /// How long one QR code lasts, an hour at most. The page then shows another.
     #[arg(long, env = "KEYSTEAD_LINK_LIFE", value_name = "TIME", default_value = "5m")]
     #[arg(value_parser = whole_seconds)]
@@ -56,7 +91,7 @@ pub(crate) struct Settings {
     #[arg(value_parser = whole_seconds)]
     pub(crate) device_check_interval: Duration,
 
-    /// Sign-ins that may be waiting at once. Each holds two connections to the relay.
+    /// Sign-ins that may be waiting at once, by key and by other logins each. One by key holds two connections to the relay.
     #[arg(long, env = "KEYSTEAD_MAX_PENDING", value_name = "COUNT", default_value = "256")]
     #[arg(value_parser = value_parser!(u16).range(1..))]
     pub(crate) max_pending: u16,
@@ -65,11 +100,15 @@ pub(crate) struct Settings {
     #[arg(long, env = "KEYSTEAD_SIGN_IN_RATE", value_name = "RATE", default_value = "30/1m")]
     pub(crate) sign_in_rate: Rate,
 
-    /// Let a device's homeserver be on a private network. Any visitor can then make the gate call there.
+    /// Codes and tokens that one person may be given for one app.
+    #[arg(long, env = "KEYSTEAD_TOKEN_RATE", value_name = "RATE", default_value = "120/1m")]
+    pub(crate) token_rate: Rate,
+
+    /// Let a device's homeserver, or an endpoint that a provider names on another host, be on a private network. Any visitor can then make the gate call there.
     #[arg(long, env = "KEYSTEAD_ALLOW_PRIVATE_HOSTS")]
     pub(crate) allow_private_hosts: bool,
 
-    /// Check the settings and the allow-list and exit, without making a file or opening a port.
+    /// Check the settings and the lists and exit, without making a file or opening a port.
     #[arg(long)]
     pub(crate) check_config: bool,
 

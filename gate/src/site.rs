@@ -9,8 +9,13 @@ use keystead_sdk::{
 };
 use url::Url;
 
-/// Percent-encoded once more, this still fits nginx's 8 KiB for a request line.
-const MAX_RETURN_BYTES: usize = 2048;
+/// The sign-in page's query must fit nginx's 8 KiB for a request line.
+const MAX_QUERY_BYTES: usize = 7800;
+
+/// The sign-in page's query where the return address does not fit.
+pub(crate) const TOO_LONG: &str = "too-long";
+
+pub(crate) type SetCookie = [(HeaderName, String); 1];
 
 /// The origin that browsers see. No address is ever built from a request's `Host`.
 #[derive(Clone, Debug)]
@@ -25,6 +30,8 @@ pub(crate) enum Cookie {
     Session,
     /// Ties a waiting sign-in to the browser that started it.
     Pending,
+    /// The same, for a sign-in other than by key.
+    Attempt,
 }
 
 impl FromStr for Site {
@@ -60,7 +67,6 @@ impl Site {
         let home = self.url.as_url();
         let is_ours = |url: &Url| {
             url.as_str().starts_with(home.as_str())
-                && url.as_str().len() <= MAX_RETURN_BYTES
                 // An app that redirects to its own path would turn `//host` into another site.
                 && !url.path().starts_with("//")
                 && !url.path().starts_with("/_keystead/")
@@ -69,11 +75,19 @@ impl Site {
         url.unwrap_or_else(|| home.clone())
     }
 
-    /// The sign-in page, from which the browser will go on to `wanted`.
+    /// One of the gate's own addresses, from what follows `/_keystead/`.
+    pub(crate) fn own(&self, rest: &str) -> String {
+        format!("{}/_keystead/{rest}", self.origin())
+    }
+
+    /// The sign-in page, from which the browser will go on to `wanted`, or which says that it cannot.
     pub(crate) fn sign_in_address(&self, wanted: &str) -> Url {
         let mut url = self.url.join("/_keystead/sign-in");
         url.query_pairs_mut()
             .append_pair("return", &self.return_address(wanted)[url::Position::BeforePath..]);
+        if url.query().is_some_and(|query| query.len() > MAX_QUERY_BYTES) {
+            url.set_query(Some(TOO_LONG));
+        }
         url
     }
 
@@ -83,12 +97,7 @@ impl Site {
         cookies(headers).find_map(|pair| pair.strip_prefix(start.as_bytes())).map(Digest::of)
     }
 
-    pub(crate) fn set(
-        &self,
-        cookie: Cookie,
-        value: &SecretText,
-        life: Duration,
-    ) -> [(HeaderName, String); 1] {
+    pub(crate) fn set(&self, cookie: Cookie, value: &SecretText, life: Duration) -> SetCookie {
         let (name, value, life) = (self.name(cookie), value.expose(), life.as_secs());
         let secure = if self.is_https() { "; Secure" } else { "" };
         [(
@@ -104,6 +113,7 @@ impl Site {
         match cookie {
             Cookie::Session => format!("{prefix}keystead-gate-session{port}"),
             Cookie::Pending => format!("{prefix}keystead-gate-pending{port}"),
+            Cookie::Attempt => format!("{prefix}keystead-gate-attempt{port}"),
         }
     }
 }
@@ -138,13 +148,20 @@ mod tests {
 
     #[test]
     fn any_other_return_address_leads_home() {
-        let long = "/a".repeat(2000);
         let others = "|//other.example|/\\other.example|/\t/other.example|/\r\n/other.example|/.//other.example\
             |https://other.example|javascript:alert(1)|@other.example|.other.example|//wiki.example:444/a\
             |//wiki.example.other.example|//user@wiki.example/a|/_keystead/sign-in|/a/../_keystead/sign-out";
-        for wanted in others.split('|').chain([long.as_str()]) {
+        for wanted in others.split('|') {
             assert_eq!(site().return_address(wanted).as_str(), "https://wiki.example/", "{wanted:?}");
         }
+    }
+
+    #[test]
+    fn a_long_return_address_is_kept_while_it_fits_and_then_refused() {
+        let query =
+            |length| site().sign_in_address(&format!("/{}", "a".repeat(length))).query().unwrap().to_owned();
+        assert_eq!(query(7790), format!("return=%2F{}", "a".repeat(7790)));
+        assert_eq!(query(7791), TOO_LONG);
     }
 
     #[test]

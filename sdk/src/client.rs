@@ -6,7 +6,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use keystead_protocol::{Homeserver, PublicKey, Timestamp};
+use keystead_protocol::{Homeserver, PublicKey, Timestamp, is_loopback_host};
 use url::Url;
 
 use crate::{
@@ -130,6 +130,18 @@ impl Client {
         while self.now() < deadline {
             tokio::time::sleep(CLOCK_TICK).await;
         }
+    }
+
+    /// For our own binaries: connections to a `url` that the server at `chosen` named. Beyond that server's
+    /// own origin, it is guarded like any URL from the other side. This is not a stable API.
+    #[doc(hidden)]
+    pub fn connections(&self, url: &Url, chosen: &Url) -> Result<reqwest::Client> {
+        let reach = match chosen.host_str() {
+            _ if url.origin() == chosen.origin() => Reach::Chosen,
+            Some(host) if is_loopback_host(host) => Reach::Loopback,
+            _ => Reach::Public,
+        };
+        self.pools.get(Way::Guarded(Guard::admit(url, self.widen(reach))?), Reuse::Allowed)
     }
 
     /// The connections on which to send a request to `url`, which is rewritten if its host is a key.

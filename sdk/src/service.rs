@@ -4,7 +4,7 @@
 //! |---|---|
 //! | A person, who scans a QR code | [`Client::identify`](crate::Client::identify) |
 //! | An app, with a JWT from its user's homeserver | [`Client::verifier`](crate::Client::verifier) |
-//! | A browser that has passed `keystead-gate` | [`GateKey::check`] |
+//! | A browser that has passed `keystead-gate` | [`GateKey::check_person`], or [`GateKey::check`] for their key |
 //!
 //! ```no_run
 //! # async fn run(token: &str) -> Result<(), Box<dyn std::error::Error>> {
@@ -26,7 +26,7 @@ pub(crate) mod jwt;
 mod refusal;
 mod verifier;
 
-pub use gate::GateKey;
+pub use gate::{GateKey, Person};
 pub use identify::{Identification, IdentificationBuilder};
 pub use identity::Identity;
 pub use jwt::Caller;

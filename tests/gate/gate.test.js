@@ -1,12 +1,9 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
-import { join } from "node:path";
 import { after, before, test } from "node:test";
 
-import jsQR from "jsqr";
-import { PNG } from "pngjs";
-
-import { PATIENCE_MS, launchBrowser, newUser, startHomeserver, startSite, stopAll } from "./stack.js";
+import { cookieOf, launchBrowser, picture, scan, send, type, visit } from "./browser.js";
+import { PATIENCE_MS, caddy, newUser, nginx, startHomeserver, startSite, stopAll } from "./stack.js";
 
 let browser, homeserver, alice, bob, site;
 
@@ -21,44 +18,11 @@ after(async () => {
   await stopAll();
 });
 
-/** A page in a browser of its own. The test fails if it throws, or breaks its content security policy. */
-async function open(t, url, options = {}) {
-  const context = await browser.newContext({ deviceScaleFactor: 2, ...options });
-  context.setDefaultTimeout(PATIENCE_MS);
-  const [page, faults] = [await context.newPage(), []];
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (line) => /Content.Security.Policy/i.test(line.text()) && faults.push(line.text()));
-  t.after(() => context.close().then(() => assert.deepEqual(faults, [])));
-  await page.goto(url);
-  return page;
-}
-
-/** Reads the link from the screen's pixels, as a phone would. */
-async function scan(page) {
-  const { data, width, height } = PNG.sync.read(await page.locator("#qr").screenshot());
-  return jsQR(new Uint8ClampedArray(data), width, height).data;
-}
-
-async function type(page, code) {
-  await page.getByLabel("Six-digit code").fill(code);
-  await page.keyboard.press("Enter");
-}
+const open = (...args) => visit(browser, ...args);
 
 async function signIn(page, user = alice) {
   await type(page, await user.approve(await scan(page)));
   await page.getByText("The wiki").waitFor();
-}
-
-async function cookieOf(page) {
-  return (await page.context().cookies()).map(({ name, value }) => `${name}=${value}`).join("; ");
-}
-
-const send = (url, options) => fetch(url, { redirect: "manual", ...options });
-
-/** Set KEYSTEAD_TEST_SCREENSHOTS to a folder to look at the pages. */
-async function picture(page, name) {
-  const folder = process.env.KEYSTEAD_TEST_SCREENSHOTS;
-  if (folder) await page.screenshot({ path: join(folder, `${name}.png`) });
 }
 
 test("a listed user scans, types the code, and lands where they were going", async (t) => {
@@ -126,7 +90,7 @@ test("with no authenticator suggested, the button asks for one and remembers it"
 
 test("an authenticator that others could pose as, or that shares its origin, stops the gate", async () => {
   for (const url of ["http://auth.example", "https://example.com/auth"]) {
-    await assert.rejects(startSite(homeserver, "", ["--authenticator-url", url]), /expected an origin with no path/);
+    await assert.rejects(startSite(homeserver, "", ["--authenticator-url", url]), /https:..HOST with no path/);
   }
 });
 
@@ -222,3 +186,54 @@ test("an expired QR is replaced without a click", async (t) => {
     assert.ok(Date.now() < deadline, "the QR was not replaced");
   }
 });
+
+for (const proxy of [nginx, caddy]) {
+  test(`${proxy.name} passes on the person and nothing that a client claims, and can require a group`, async (t) => {
+    const people = (more) => `[[person]]\nid = "p1"\nkeys = ["${alice.key}"]\n${more}`;
+    const described = people('name = "Zoë {env.HOME}"\nemail = "p1@example.com"\ngroups = ["staff", "admins"]');
+    const own = await startSite(homeserver, { people: described }, ["--sign-links"], proxy);
+    const wanted = `${own.url}/admin/caf%C3%A9?a=%2F&b=${"x".repeat(6000)}`;
+    const page = await open(t, wanted);
+    const approval = alice.run("approve", await scan(page), "--yes");
+    await type(page, await approval.match(/^(\d{6})$/m));
+    assert.doesNotMatch(approval.stderr, /unverified/i);
+    assert.match(approval.stderr, /issued by/i);
+    await page.getByText("The wiki").waitFor();
+    assert.equal(page.url(), wanted);
+
+    const names = ["id", "username", "name", "email", "groups"];
+    const told = () => {
+      const { headers } = own.seen.at(-1);
+      const values = names.map((name) => headers[`keystead-${name}`] ?? "");
+      const signed = ["keystead/gate-person/v1", own.host, ...values, headers["keystead-expires"]].join("\n");
+      const signature = createHmac("sha256", own.secret.trim()).update(signed).digest("hex");
+      assert.equal(headers["keystead-person-signature"], `v1=${signature}`);
+      assert.equal(headers["keystead-user"], alice.key);
+      assert.doesNotMatch(JSON.stringify(headers), /claimed|keystead-gate-/);
+      return values;
+    };
+    assert.deepEqual(told(), ["p1", "p1", "Zo%C3%AB {env.HOME}", "p1@example.com", "staff,admins"]);
+
+    own.gate.write("people", people(""));
+    const claims = [...names, "user", "person_signature"].flatMap((name) => [`keystead-${name}`, `KEYSTEAD_${name}`]);
+    const cookie = `${await cookieOf(page)}; theme=dark`;
+    const headers = { ...Object.fromEntries(claims.map((name) => [name, "claimed"])), origin: "https://other.example" };
+    assert.equal((await send(own.url, { headers })).status, 303);
+    await send(own.url, { method: "POST", body: "an edit", headers: { ...headers, cookie } });
+    assert.deepEqual(told(), ["p1", "p1", "", "", ""]);
+    assert.deepEqual([own.seen.at(-1).body, own.seen.at(-1).headers.cookie], ["an edit", "theme=dark"]);
+
+    const count = own.seen.length;
+    for (const path of ["/admin/", "/%61dmin/a", "//admin/"]) {
+      assert.equal((await send(own.url + path, { headers: { cookie, "x-required-groups": "" } })).status, 403, path);
+    }
+    assert.equal(own.seen.length, count);
+    for (const path of ["auth", "auth?a", "%61uth", "/auth"]) {
+      const reply = await send(`${own.url}/_keystead/${path}`, { headers: { cookie } });
+      assert.equal(reply.headers.get("keystead-person-signature"), null, path);
+    }
+    own.gate.child.kill();
+    await own.gate.closed;
+    assert.ok((await send(own.url, { headers: { cookie } })).status >= 500);
+  });
+}

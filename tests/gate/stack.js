@@ -1,4 +1,4 @@
-// A homeserver, the gate, nginx with the shipped snippets, and an app that knows of none of them.
+// A homeserver, the gate, the proxies with the shipped snippets, and an app that knows of none of them.
 
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
@@ -8,8 +8,6 @@ import { tmpdir } from "node:os";
 import { delimiter, join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-
-import { chromium } from "playwright-core";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const PATIENCE_MS = 120_000;
@@ -25,7 +23,7 @@ function build() {
   return join(JSON.parse(cargo("metadata", "--no-deps", "--format-version=1")).target_directory, "debug");
 }
 
-function installed(...names) {
+export function installed(...names) {
   const folders = [...process.env.PATH.split(delimiter), "/usr/sbin"];
   const found = names.flatMap((name) => folders.map((path) => join(path, name))).find(existsSync);
   if (!found) throw new Error(`these tests need ${names[0]} on the PATH`);
@@ -33,7 +31,7 @@ function installed(...names) {
 }
 
 /** Starts a program. `match` resolves to the first group of a pattern in its standard output. */
-function start(program, args, more = {}) {
+export function start(program, args, more = {}) {
   const child = spawn(program, args, { env: { ...env, ...more }, stdio: ["ignore", "pipe", "pipe"], detached: true });
   const run = { child, stdout: "", stderr: "", ended: false };
   for (const stream of ["stdout", "stderr"]) child[stream].on("data", (text) => (run[stream] += text));
@@ -55,6 +53,19 @@ async function listen(server) {
   return server.address().port;
 }
 
+/** For a program that cannot take port 0, or must be told its own address. */
+export async function freePort() {
+  const placeholder = createServer();
+  const port = await listen(placeholder);
+  await once(placeholder.close(), "close");
+  return port;
+}
+
+export const scratch = () => mkdtempSync(join(folder, "own-"));
+
+/** Resolves once the running program answers at `url`. */
+export const answering = (run, url) => run.until(() => fetch(url, { redirect: "manual" }).catch(() => undefined));
+
 export async function stopAll() {
   for (const { child } of children) child.kill();
   await Promise.all(children.map((run) => run.closed));
@@ -75,64 +86,75 @@ export async function newUser(homeserver) {
   return {
     key: await run("whoami").match(/\b([a-z0-9]{52})\b/),
     approve: (link) => run("approve", link, "--yes").match(/^(\d{6})$/m),
+    run,
     deny: (link) => run("deny", link).closed,
   };
 }
 
-/** A protected site. `seen` collects the requests that reach its app. */
-export async function startSite(homeserver, allowed, flags = []) {
-  const own = mkdtempSync(join(folder, "site-"));
-  const [allow, secret, seen] = [join(own, "allow"), join(own, "secret"), []];
+/** An app that shows "The wiki". `seen` collects the requests that reach it. */
+export async function startApp() {
+  const seen = [];
   const app = createServer(async (request, response) => {
     let body = "";
     for await (const chunk of request) body += chunk;
     seen.push({ url: request.url, method: request.method, headers: request.headers, body });
     response.setHeader("content-type", "text/html").end('<link rel="icon" href="data:,"><h1>The wiki</h1>');
   }).unref();
-  const appPort = await listen(app);
+  return { port: await listen(app), seen };
+}
 
-  // nginx cannot take port 0, so one is borrowed until just before it starts.
-  const placeholder = createServer().unref();
-  const host = `127.0.0.1:${await listen(placeholder)}`;
-  const url = `http://${host}`;
-  writeFileSync(allow, allowed);
-  const files = ["--allow", allow, "--secret-file", secret];
-  const args = ["--site", url, "--relay", `${homeserver}/inbox`, "--listen", "127.0.0.1:0", ...files, ...flags];
-  const gate = start(join(bins, "keystead-gate"), args, { KEYSTEAD_RATE_LIMITS: "off" });
+/** The gate, with each of `lists`, such as `allow`, in a file that `write` replaces. */
+export async function startGate(homeserver, site, lists, flags) {
+  const own = scratch();
+  const write = (name, text) => writeFileSync(join(own, name), text);
+  const files = Object.entries(lists).flatMap(([name, text]) => (write(name, text), [`--${name}`, join(own, name)]));
+  const args = ["--site", site, "--relay", `${homeserver}/inbox`, ...files, ...flags];
+  const run = start(join(bins, "keystead-gate"), args, { KEYSTEAD_RATE_LIMITS: "off" });
+  return Object.assign(run, { write, address: await run.match(/listening on http:\/\/(\S+)\n/) });
+}
+
+/** A protected site, whose `/admin/` is for the group `admins`. `lists` may be an allow-list alone. */
+export async function startSite(homeserver, lists, flags = [], proxy = nginx) {
+  const [own, app, host] = [scratch(), await startApp(), `127.0.0.1:${await freePort()}`];
+  const [url, secret] = [`http://${host}`, join(own, "secret")];
+  const all = [...flags, "--listen", "127.0.0.1:0", "--secret-file", secret];
+  const gate = await startGate(homeserver, url, typeof lists === "string" ? { allow: lists } : lists, all);
+  await answering(proxy(own, host, gate.address, `127.0.0.1:${app.port}`), `${url}/_keystead/sign-in`);
+  const allow = (text) => gate.write("allow", text);
+  return { url, host, seen: app.seen, gate, allow, secret: readFileSync(secret, "utf8") };
+}
+
+export function nginx(own, host, gate, app) {
   const temporary = ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"].map((name) => `${name}_temp_path ${name};`);
+  const include = (name) => `include "${join(ROOT, `gate/nginx/keystead-${name}.conf`)}";`;
+  const protect = `${include("protect")} proxy_set_header Host $http_host; proxy_pass http://${app};`;
   writeFileSync(
     join(own, "nginx.conf"),
     `daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
     http {
       access_log off; ${temporary.join(" ")}
-      upstream keystead_gate { server ${await gate.match(/listening on http:\/\/(\S+)\n/)}; }
+      upstream keystead_gate { server ${gate}; }
       server {
         listen ${host};
         underscores_in_headers on;
-        include "${join(ROOT, "gate/nginx/keystead-gate.conf")}";
-        location / {
-          include "${join(ROOT, "gate/nginx/keystead-protect.conf")}";
-          proxy_set_header Host $http_host;
-          proxy_pass http://127.0.0.1:${appPort};
-        }
+        ${include("gate")} ${include("well-known")}
+        location / { ${protect} }
+        location /admin/ { set $keystead_groups_required "admins"; ${protect} }
       }
     }`,
   );
-  await once(placeholder.close(), "close");
-  const nginx = start(installed("nginx"), ["-p", own, "-c", "nginx.conf", "-e", "stderr"]);
-  await nginx.until(() => fetch(`${url}/_keystead/sign-in`).catch(() => undefined));
-  return { url, host, seen, gate, allow: (text) => writeFileSync(allow, text), secret: readFileSync(secret, "utf8") };
+  return start(installed("nginx"), ["-p", own, "-c", "nginx.conf", "-e", "stderr"]);
 }
 
-export function launchBrowser() {
-  return chromium.launch({
-    executablePath: installed("chromium", "chromium-browser", "google-chrome"),
-    // The sandbox cannot start as root.
-    chromiumSandbox: process.getuid() !== 0,
-    args: [
-      "--disable-background-networking",
-      "--no-proxy-server",
-      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    ],
-  });
+/** Runs the recipe of the manual, less its TLS and all that would reach a public host. */
+export function caddy(own, host, gate, app) {
+  const recipe = readFileSync(join(ROOT, "docs/forward-auth.md"), "utf8").match(/```caddyfile\n([^`]*)/)[1];
+  const adapted = recipe
+    .replace("/etc/caddy", join(ROOT, "gate/caddy"))
+    .replace("wiki.example.com {", `http://${host} {\nbind 127.0.0.1`)
+    .replaceAll("127.0.0.1:6287", gate)
+    .replaceAll("127.0.0.1:3000", app);
+  writeFileSync(join(own, "Caddyfile"), `{\nadmin off\nauto_https off\nocsp_stapling off\n}\n${adapted}`);
+  const homes = { HOME: own, XDG_CONFIG_HOME: own, XDG_DATA_HOME: own };
+  return start(installed("caddy"), ["run", "--config", join(own, "Caddyfile")], homes);
 }

@@ -7,7 +7,7 @@ const MESSAGES = {
   denied: "The request was denied.",
   wrong_code: "That code was wrong. Someone else may have answered the QR code.",
   device_revoked: "That device has been revoked.",
-  not_listed: "Your key is not on this site's list. Send it to whoever runs the site:",
+  not_listed: "You are not on this site's list. Send this to whoever runs the site:",
   failed: "The sign-in could not be verified.",
 };
 const RETRY_MS = 3000;
@@ -16,6 +16,9 @@ const CHOICE = "keystead-authenticator";
 
 const element = (id) => document.getElementById(id);
 const next = (target, event) => new Promise((resolve) => target.addEventListener(event, resolve, { once: true }));
+const wish = element("wish").dataset;
+const start = () => call("fresh" in wish ? "start?fresh" : "start");
+const goOn = () => (wish.next ? location.replace(wish.next) : location.reload());
 
 /** Resolves to the gate's reply, or to `{ problem }`, with `passing` if it is worth retrying unasked. */
 async function call(route, body = {}) {
@@ -24,21 +27,23 @@ async function call(route, body = {}) {
     const reply = response.status === 204 ? {} : await response.json();
     return response.ok ? reply : { problem: reply.detail, passing: response.status >= 429 };
   } catch {
-    return { problem: "The site cannot be reached. Trying again…", passing: true };
+    return { problem: "The site cannot be reached.", passing: true };
   }
 }
 
 function show(view) {
   const scanning = view.state === "waiting" || view.state === "scanned";
   const typing = view.state === "code_needed";
-  const message = view.problem ?? MESSAGES[view.state] ?? MESSAGES.failed;
+  const message = view.passing
+    ? `${view.problem} Trying again…`
+    : (view.problem ?? MESSAGES[view.state] ?? MESSAGES.failed);
   if (element("status").textContent !== message) element("status").textContent = message;
   document.body.dataset.state = view.state ?? "problem";
   element("scan").hidden = !scanning;
   element("typing").hidden = !typing;
   element("ending").hidden = true;
   element("user").hidden = !view.user;
-  element("user").textContent = view.user ?? "";
+  element("user").textContent = view.line ?? view.user ?? "";
   if (typing) element("code").focus();
   if (scanning && element("request-code").textContent !== view.request_code) {
     element("qr").src = `data:image/svg+xml,${encodeURIComponent(view.qr)}`;
@@ -82,7 +87,7 @@ function choose(named) {
   } catch {
     // Where storage is blocked, the choice lasts as long as the page.
   }
-  const origin = originOf(chosen || element("open").dataset.suggested);
+  const origin = originOf(chosen || wish.authenticator);
   element("change").hidden = !origin;
   element("change").textContent = origin ? `Opens ${new URL(origin).host} (change)` : "";
   return origin;
@@ -105,6 +110,65 @@ function handOver(origin) {
   element("plain").hidden = false;
 }
 
+/** Wallets announce themselves by the Wallet Standard, before this page has loaded or after. */
+const wallets = [];
+const registry = {
+  register(...more) {
+    wallets.push(...more.filter((wallet) => wallet.features["solana:signIn"]));
+    offerWallets();
+    return () => {};
+  },
+};
+
+function offerWallets() {
+  const buttons = wallets.map((wallet) => {
+    const button = document.createElement("button");
+    button.textContent = `Continue with ${wallet.name}`;
+    button.addEventListener("click", () => attempt(() => useWallet(wallet)));
+    return button;
+  });
+  if (buttons.length) element("wallets").replaceChildren(...buttons);
+}
+
+async function useWallet(wallet) {
+  const challenge = await call("wallet");
+  if (challenge.problem) return challenge;
+  try {
+    const [{ account, signature }] = await wallet.features["solana:signIn"].signIn(challenge);
+    return await call("wallet/signed", { address: account.address, signature: [...signature] });
+  } catch {
+    return { problem: "The wallet did not sign." };
+  }
+}
+
+async function useProvider(id) {
+  const reply = await call(`login/${id}`, { next: wish.next ?? location.href, fresh: "fresh" in wish });
+  if (reply.address) location.assign(reply.address);
+  return reply;
+}
+
+async function attempt(login) {
+  element("refusal").textContent = "";
+  element("line").hidden = true;
+  const { state, problem, line } = await login();
+  if (state === "approved") return goOn();
+  element("refusal").textContent = problem ?? MESSAGES[state] ?? "";
+  element("line").textContent = line ?? "";
+  element("line").hidden = !line;
+}
+
+function offerOthers() {
+  for (const button of document.querySelectorAll("[data-provider]")) {
+    button.addEventListener("click", () => attempt(() => useProvider(button.dataset.provider)));
+  }
+  if (!element("wallets")) return;
+  const none = { problem: "This browser has no wallet that offers Sign In With Solana." };
+  element("wallets").firstChild.addEventListener("click", () => attempt(() => none));
+  addEventListener("wallet-standard:register-wallet", ({ detail }) => detail(registry));
+  dispatchEvent(new CustomEvent("wallet-standard:app-ready", { detail: registry }));
+}
+
+offerOthers();
 let authenticator = choose();
 element("open").addEventListener("click", () => handOver(authenticator));
 element("change").addEventListener("click", askForAddress);
@@ -130,13 +194,13 @@ element("typing").addEventListener("submit", async (event) => {
   element("hint").textContent = problem ?? "";
 });
 
-let view = await call("start");
+let view = await start();
 for (show(view); view.state !== "approved"; show(view)) {
   if (view.link) {
     view = await call("wait", { state: view.state, request_code: view.request_code });
   } else {
     await pauseAfter(view);
-    view = await call("start");
+    view = await start();
   }
 }
-location.reload();
+goOn();

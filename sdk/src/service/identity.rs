@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use keystead_protocol::{
-    Assertion, DeviceCertificate, Digest, PublicKey, Signed,
+    Assertion, DeviceCertificate, Digest, PublicKey, SecretText, Signed,
     api::{DeviceStatusReply, DeviceStatusRequest},
     random,
 };
+use serde::{Deserialize, Serialize};
 
-use crate::{Client, Error, ErrorKind, Result, guard::Reach, http::Method, retry::retry};
+use crate::{Client, Error, ErrorKind, Result, guard::Reach, http::Method, retry::retry, saved};
 
 // Anyone can make a certificate that names any server, so that server gets little time and room.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -23,6 +24,22 @@ pub struct Identity {
     certificate: Option<Box<Signed<DeviceCertificate>>>,
     client: Client,
     reach: Reach,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    user: PublicKey,
+    challenge: String,
+    certificate: Option<Box<Signed<DeviceCertificate>>>,
+    reach: Reach,
+}
+
+impl Client {
+    /// Reads what [`Identity::save`] wrote. It proves nothing anew, so take it only from your own storage.
+    pub fn restore_identity(&self, saved: &str) -> Result<Identity> {
+        let Record { user, challenge, certificate, reach } = saved::decode("identity", saved)?;
+        Ok(Identity { user, challenge, certificate, client: self.clone(), reach })
+    }
 }
 
 impl Identity {
@@ -47,6 +64,12 @@ impl Identity {
     /// The device that signed, unless the root key did.
     pub fn device(&self) -> Option<&DeviceCertificate> {
         self.certificate.as_deref().map(Signed::unverified)
+    }
+
+    /// One line of text, with which a service can go on [checking the device](Self::check_device) after a restart.
+    pub fn save(&self) -> SecretText {
+        let Self { user, challenge, certificate, reach, .. } = self.clone();
+        saved::encode("identity", &Record { user, challenge, certificate, reach })
     }
 
     /// Asks the device's homeserver whether it may still sign. With no device, this succeeds at once.
