@@ -7,6 +7,7 @@
 mod gate {
     #[path = "oidc/client_auth.rs"]
     pub(crate) mod client_auth;
+    pub(crate) mod group_rule;
     pub(crate) mod lists;
     pub(crate) mod login;
     pub(crate) mod params;
@@ -90,6 +91,10 @@ fn logins(input: &[u8], text: &str) {
 fn addresses_and_cookies(input: &[u8], text: &str) {
     if let Some(site) = accepted(text.parse::<site::Site>()) {
         assert!(site.origin().parse::<site::Site>().is_ok_and(|again| again.domain() == site.domain()));
+    }
+
+    if let Some(rule) = accepted(format!("{text}=g").parse::<group_rule::GroupRule>()) {
+        assert!(text.contains('=') || !rule.admits(text.trim().as_bytes(), &[]));
     }
 
     let address = url::Url::parse(SITE.return_address(text).as_str()).unwrap();

@@ -8,7 +8,6 @@ use axum::{
     response::{AppendHeaders, IntoResponse, Response},
 };
 use keystead_edge::Problem;
-use keystead_sdk::service::Person;
 
 use crate::{
     pages,
@@ -20,12 +19,12 @@ use crate::{
 /// 204 with the headers for the app, 401 with the address of the sign-in page, or 403.
 pub(crate) async fn auth(State(gate): Shared, headers: HeaderMap) -> Result<Response, Problem> {
     let key = gate.key.as_ref().ok_or_else(not_found)?;
+    let wanted = headers.get("x-original-uri").map_or(&[][..], HeaderValue::as_bytes);
     let Some(Session { proof, person, .. }) = gate.session(&headers).await? else {
-        let wanted = headers.get("x-original-uri").map_or(&[][..], HeaderValue::as_bytes);
         let sign_in = gate.settings.site.sign_in_address(&String::from_utf8_lossy(wanted));
         return Ok((StatusCode::UNAUTHORIZED, [(header::LOCATION, sign_in.as_str())]).into_response());
     };
-    if !has_required_groups(&person, &headers) {
+    if !gate.settings.require_group.iter().all(|rule| rule.admits(wanted, &person.groups)) {
         return Ok((
             StatusCode::FORBIDDEN,
             pages::account(&gate, &person, "This page is for other groups than yours."),
@@ -40,11 +39,4 @@ pub(crate) async fn auth(State(gate): Shared, headers: HeaderMap) -> Result<Resp
     signed.extend(key.sign_person(&person, now));
     let cookies = [("keystead-app-cookies", site::app_cookies(&headers))];
     Ok((StatusCode::NO_CONTENT, AppendHeaders(signed), cookies, ()).into_response())
-}
-
-/// Any one group of a header will do. Each header must be met, so one that a client adds can only shut it out.
-fn has_required_groups(person: &Person, headers: &HeaderMap) -> bool {
-    let is_member = |group: &[u8]| person.groups.iter().any(|own| own.as_bytes() == group.trim_ascii());
-    let mut lists = headers.get_all("x-required-groups").iter().filter(|list| !list.is_empty());
-    lists.all(|list| list.as_bytes().split(|byte| *byte == b',').any(is_member))
 }

@@ -78,7 +78,7 @@ impl Gate {
     }
 
     fn take_attempt(&self, headers: &HeaderMap) -> Option<Attempt> {
-        self.logins.others.take(&self.settings.site.read(Cookie::Attempt, headers)?, now())
+        self.logins.others.take(&self.settings.site.read(Cookie::Attempt, headers)?.digest(), now())
     }
 
     /// Tells the sign-in page what came of `proof`.

@@ -1,6 +1,8 @@
 //! A site's sign-in. A proxy asks it about each request, or apps ask it by OpenID Connect.
 
+mod chain;
 mod forward_auth;
+mod group_rule;
 mod lists;
 mod login;
 mod logins;

@@ -6,7 +6,7 @@ use axum::{
     middleware::Next,
     response::{Html, IntoResponse, Response},
 };
-use keystead_edge::read_body;
+use keystead_edge::{Problem, read_body};
 use keystead_sdk::{
     protocol::{random, text},
     service::Person,
@@ -68,8 +68,9 @@ pub(crate) async fn sign_in(gate: &Gate, purpose: &Purpose<'_>) -> Response {
 }
 
 /// Asks first. `action` is where the answer goes, if an app is waiting for it.
-pub(crate) fn sign_out(gate: &Gate, action: Option<&str>) -> Response {
+pub(crate) fn sign_out(gate: &Gate, action: Option<&str>, slip: Option<&Problem>) -> Response {
     let body = html! {
+        @if let Some(slip) = slip { p role="alert" { (slip) } }
         p { "This ends the session in this browser only." }
         form method="post" action=(action.unwrap_or("/_keystead/sign-out")) {
             button.primary { "Sign out" }

@@ -18,6 +18,8 @@ pub(crate) struct Proof {
     pub(crate) login: Login,
     /// When the person signed in. None if their provider did not say.
     pub(crate) at: Option<Timestamp>,
+    /// The provider that vouched for it. Another one under the same id has other people behind its subjects.
+    pub(crate) issuer: Option<String>,
     /// The saved identity, if a device signed.
     device: Option<SecretText>,
     /// The last word on the device, which clones share. The lock lets one request ask for all.
@@ -29,7 +31,7 @@ type Verdict = (Result<()>, Instant);
 
 impl Proof {
     pub(crate) fn new(login: Login, at: Option<Timestamp>) -> Self {
-        Self { login, at, device: None, verdict: Arc::default() }
+        Self { login, at, issuer: None, device: None, verdict: Arc::default() }
     }
 
     /// For an identity whose device has just been confirmed.

@@ -27,7 +27,7 @@ pub(crate) fn router(gate: Arc<Gate>) -> Router {
         .route("/_keystead/sign-in", get(sign_in))
         .route(
             "/_keystead/sign-out",
-            get(async |State(gate): Shared| pages::sign_out(&gate, None)).post(sign_out),
+            get(async |State(gate): Shared| pages::sign_out(&gate, None, None)).post(sign_out),
         );
     let mut without = Router::new().route(MANIFEST_PATH, get(logins::manifest));
     if gate.settings.clients.is_some() {

@@ -10,13 +10,11 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use keystead_edge::Problem;
-use keystead_sdk::{
-    ErrorKind, SecretText,
-    protocol::{Digest, Secret},
-    service::Person,
-};
+use keystead_sdk::{ErrorKind, SecretText, protocol::Digest, service::Person};
+use serde::{Deserialize, Serialize};
 
 use crate::{
+    chain::Link,
     login::{Login, SOLANA},
     proof::Proof,
     site::{Cookie, SetCookie},
@@ -26,10 +24,16 @@ use crate::{
 
 /// A signed-in browser.
 pub(crate) struct Session {
-    /// The hash of its cookie.
     pub(crate) id: Digest,
     pub(crate) proof: Proof,
     pub(crate) person: Arc<Person>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StoredSession {
+    /// The hash of the browser's cookie.
+    cookie: Digest,
+    proof: Proof,
 }
 
 /// What a sign-in is worth now.
@@ -43,35 +47,53 @@ pub(crate) enum Standing {
 
 impl Gate {
     /// The one place where a login becomes a person.
-    async fn person(&self, login: &Login) -> Result<Option<Arc<Person>>, Problem> {
-        let is_offered = match login {
+    async fn person(&self, proof: &Proof) -> Result<Option<Arc<Person>>, Problem> {
+        let is_offered = match &proof.login {
             Login::Key(_) => true,
             Login::Other { provider, .. } if provider == SOLANA => self.settings.solana,
-            Login::Other { provider, .. } => self.lists.clients().await?.provider(provider).is_some(),
+            Login::Other { provider, .. } => {
+                let provider = self.lists.clients().await?.provider(provider);
+                provider.is_some_and(|provider| proof.issuer.as_ref() == Some(&provider.issuer))
+            }
         };
-        Ok(self.lists.people().await?.get(login).filter(|_| is_offered).cloned())
+        Ok(self.lists.people().await?.get(&proof.login).filter(|_| is_offered).cloned())
     }
 
-    /// It is an error if the answer depends on a homeserver that has not been heard within `max_age`.
-    pub(crate) async fn standing(&self, proof: &Proof, max_age: Duration) -> Result<Standing, Problem> {
-        match proof.check_device(&self.client, max_age).await {
-            Ok(()) => Ok(self.person(&proof.login).await?.map_or(Standing::Unlisted, Standing::Good)),
-            Err(error) if error.kind() == ErrorKind::SignedOut => {
+    /// `admits` says who will do. It is an error if the answer depends on a homeserver that has not been
+    /// heard within `max_age`.
+    pub(crate) async fn standing(
+        &self,
+        proof: &Proof,
+        max_age: Duration,
+        admits: impl Fn(&Person) -> bool,
+    ) -> Result<Standing, Problem> {
+        let device = proof.check_device(&self.client, max_age).await;
+        // The list comes first, or someone who is removed could silence their homeserver and get "try later".
+        match (self.person(proof).await?.filter(|person| admits(person)), device) {
+            (_, Err(error)) if error.kind() == ErrorKind::SignedOut => {
                 tracing::info!(user = %proof.login, %error, "ended a sign-in");
                 Ok(Standing::Ended)
             }
-            Err(error) => Err(unavailable("Your homeserver is not answering.", error)),
+            (None, _) => Ok(Standing::Unlisted),
+            (Some(person), Ok(())) => Ok(Standing::Good(person)),
+            (Some(_), Err(error)) => Err(unavailable("Your homeserver is not answering.", error)),
         }
+    }
+
+    /// The request's cookie and the sign-in behind it, whatever that is worth now.
+    pub(crate) fn stored_session(&self, headers: &HeaderMap) -> Option<(Link, Proof)> {
+        let cookie = Link(self.settings.site.read(Cookie::Session, headers)?);
+        let row = self.sessions.get(&cookie.row(), SystemTime::now())?;
+        (row.value.cookie == cookie.0.digest()).then(|| (cookie, row.value.proof.clone()))
     }
 
     /// The session that the request carries, if it is good now.
     pub(crate) async fn session(&self, headers: &HeaderMap) -> Result<Option<Session>, Problem> {
-        let Some(id) = self.settings.site.read(Cookie::Session, headers) else { return Ok(None) };
-        let Some(row) = self.sessions.get(&id, SystemTime::now()) else { return Ok(None) };
-        match self.standing(&row.value, self.settings.device_check_interval).await? {
-            Standing::Good(person) => Ok(Some(Session { id, proof: row.value.clone(), person })),
+        let Some((cookie, proof)) = self.stored_session(headers) else { return Ok(None) };
+        match self.standing(&proof, self.settings.device_check_interval, |_| true).await? {
+            Standing::Good(person) => Ok(Some(Session { id: cookie.row(), proof, person })),
             Standing::Unlisted => Ok(None),
-            Standing::Ended => self.close_session(headers).await.map(|()| None),
+            Standing::Ended => self.close_session(&cookie.row()).await.map(|()| None),
         }
     }
 
@@ -81,29 +103,41 @@ impl Gate {
         proof: Proof,
         headers: &HeaderMap,
     ) -> Result<Option<SetCookie>, Problem> {
-        let Some(person) = self.person(&proof.login).await? else {
+        let Some(person) = self.person(&proof).await? else {
             tracing::info!(user = %proof.login, "refused a key or login that is not listed");
             return Ok(None);
         };
-        self.close_session(headers).await?;
+        let cookie = match self.stored_session(headers) {
+            // One app has asked for a new sign-in, which must not end the others' tokens.
+            Some((cookie, old)) if self.person(&old).await?.is_some_and(|old| old.id == person.id) => {
+                cookie.next()
+            }
+            Some((cookie, _)) => self.close_session(&cookie.row()).await.map(|()| Link::first())?,
+            None => Link::first(),
+        };
         tracing::info!(user = %proof.login, person = person.id, "signed in");
-        let (cookie, now, life) =
-            (Secret::generate().to_text(), SystemTime::now(), self.settings.session_life);
-        let row = Row { owner: proof.login.to_string(), expires: now.checked_add(life), value: proof };
-        self.sessions.update(&cookie.digest(), now, |_| Some(row)).await.map_err(unsaved)?;
-        Ok(Some(self.settings.site.set(Cookie::Session, &cookie, life)))
+        let (owner, now, life) = (proof.login.to_string(), SystemTime::now(), self.settings.session_life);
+        let row = Row {
+            owner,
+            expires: now.checked_add(life),
+            value: StoredSession { cookie: cookie.0.digest(), proof },
+        };
+        self.sessions.update(&cookie.row(), now, |_| Some(row)).await.map_err(unsaved)?;
+        Ok(Some(self.settings.site.set(Cookie::Session, &cookie.0, life)))
     }
 
     /// Ends the browser's session, and sends it to `next`.
     pub(crate) async fn sign_out(&self, headers: &HeaderMap, next: &str) -> Result<Response, Problem> {
-        self.close_session(headers).await?;
+        // Any link of the chain will do, so a stolen cookie cannot be kept alive by replacing it.
+        if let Some(cookie) = self.settings.site.read(Cookie::Session, headers) {
+            self.close_session(&Link(cookie).row()).await?;
+        }
         let cookie = self.settings.site.set(Cookie::Session, &SecretText::new(""), Duration::ZERO);
         // Or the browser would go on showing the app's pages from its cache.
         Ok((cookie, [("clear-site-data", r#""cache""#)], Redirect::to(next)).into_response())
     }
 
-    async fn close_session(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let Some(id) = self.settings.site.read(Cookie::Session, headers) else { return Ok(()) };
-        self.sessions.remove(&id, SystemTime::now()).await.map_err(unsaved)
+    pub(crate) async fn close_session(&self, id: &Digest) -> Result<(), Problem> {
+        self.sessions.remove(id, SystemTime::now()).await.map_err(unsaved)
     }
 }

@@ -6,7 +6,7 @@ use clap::{ArgAction, builder::BoolishValueParser, value_parser};
 use keystead_edge::{EdgeSettings, Rate, parse_duration};
 use keystead_sdk::ServerUrl;
 
-use crate::site::Site;
+use crate::{group_rule::GroupRule, site::Site};
 
 /// Signs listed people in to web apps with a QR code: as forward auth for a proxy, and as an OpenID Connect provider.
 #[derive(clap::Parser)]
@@ -35,6 +35,10 @@ pub(crate) struct Settings {
     /// For forward auth: file of the secret that signs the headers. It is made if it is missing.
     #[arg(long, env = "KEYSTEAD_SECRET_FILE", value_name = "FILE")]
     pub(crate) secret_file: Option<PathBuf>,
+
+    /// For forward auth: paths that start with PATH need one of the groups, as in /admin/=admins,staff. Repeat it for more.
+    #[arg(long, env = "KEYSTEAD_REQUIRE_GROUP", value_name = "PATH=GROUPS", value_delimiter = ';')]
+    pub(crate) require_group: Vec<GroupRule>,
 
     /// For OpenID Connect: TOML file of the apps that may sign people in, and of other providers to offer.
     #[arg(long, env = "KEYSTEAD_CLIENTS", value_name = "FILE")]

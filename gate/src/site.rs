@@ -3,10 +3,7 @@
 use std::{str::FromStr, time::Duration};
 
 use axum::http::{HeaderMap, HeaderName, header};
-use keystead_sdk::{
-    SecretText, ServerUrl,
-    protocol::{Digest, Domain},
-};
+use keystead_sdk::{SecretText, ServerUrl, protocol::Domain};
 use url::Url;
 
 /// The sign-in page's query must fit nginx's 8 KiB for a request line.
@@ -91,10 +88,10 @@ impl Site {
         url
     }
 
-    /// The hash of the request's `cookie`.
-    pub(crate) fn read(&self, cookie: Cookie, headers: &HeaderMap) -> Option<Digest> {
+    pub(crate) fn read(&self, cookie: Cookie, headers: &HeaderMap) -> Option<SecretText> {
         let start = format!("{}=", self.name(cookie));
-        cookies(headers).find_map(|pair| pair.strip_prefix(start.as_bytes())).map(Digest::of)
+        let value = cookies(headers).find_map(|pair| pair.strip_prefix(start.as_bytes()))?;
+        Some(SecretText::new(String::from_utf8_lossy(value)))
     }
 
     pub(crate) fn set(&self, cookie: Cookie, value: &SecretText, life: Duration) -> SetCookie {
@@ -171,7 +168,7 @@ mod tests {
 
         let sent = b"a=\xff; keystead-gate-session=planted;__Host-keystead-gate-session=v; b=2";
         let headers = HeaderMap::from_iter([(header::COOKIE, sent[..].try_into().unwrap())]);
-        assert_eq!(site().read(Cookie::Session, &headers), Some(Digest::of(b"v")));
+        assert_eq!(site().read(Cookie::Session, &headers), Some(SecretText::new("v")));
         assert_eq!(app_cookies(&headers), b"a=\xff; b=2");
     }
 }

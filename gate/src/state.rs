@@ -15,8 +15,8 @@ use crate::{
     },
     logins::Logins,
     oidc::Issuer,
-    proof::Proof,
     secret_file,
+    sessions::StoredSession,
     settings::Settings,
     store::{Store, Table},
 };
@@ -28,8 +28,7 @@ pub(crate) struct Gate {
     pub(crate) client: Client,
     pub(crate) lists: Lists,
     pub(crate) logins: Logins,
-    /// Each under the hash of a browser's cookie.
-    pub(crate) sessions: Table<Proof>,
+    pub(crate) sessions: Table<StoredSession>,
     /// Without it there is no forward auth.
     pub(crate) key: Option<GateKey>,
     pub(crate) issuer: Issuer,
@@ -81,8 +80,11 @@ impl Lists {
         let clients =
             settings.clients.as_deref().map(|path| Watched::open("clients file", path, clients::parse));
         let lists = Self { people, clients: clients.transpose()? };
-        if settings.people.is_none() && (settings.solana || !lists.clients().await?.providers.is_empty()) {
-            bail!("--solana and [[provider]] need --people FILE, since an allow-list holds only keys");
+        let has_logins = settings.solana || !lists.clients().await?.providers.is_empty();
+        if settings.people.is_none() && (has_logins || !settings.require_group.is_empty()) {
+            bail!(
+                "--require-group, --solana and [[provider]] need --people FILE, since an allow-list holds only keys"
+            );
         }
         if lists.people().await?.is_empty() {
             tracing::warn!("no key or login is listed, so nobody can enter yet");

@@ -3,15 +3,15 @@
 use std::{
     collections::HashMap,
     fs::{DirBuilder, File},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
     time::SystemTime,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use keystead_sdk::protocol::Digest;
-use parking_lot::RwLock;
-use redb::{Database, DatabaseError, ReadableTable, TableDefinition};
+use parking_lot::{Mutex, RwLock};
+use redb::{Database, DatabaseError, ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::task::block_in_place;
 
@@ -28,12 +28,20 @@ const CACHE_SIZE: usize = 4 << 20;
 /// Only listed people get rows, so this bounds the tables.
 const MAX_PER_OWNER: usize = 32;
 
-pub(crate) struct Store(Option<Arc<Database>>);
+pub(crate) struct Store(Option<Arc<DataFile>>);
+
+struct DataFile {
+    folder: PathBuf,
+    /// After a failure redb takes no more writes, so it is closed, and opened again for the next one.
+    database: Mutex<Option<Database>>,
+}
 
 pub(crate) struct Table<T> {
     name: &'static str,
-    file: Option<Arc<Database>>,
+    file: Option<Arc<DataFile>>,
     rows: RwLock<HashMap<Digest, Arc<Row<T>>>>,
+    /// Rows that have left the memory and not yet the file.
+    ended: Mutex<Vec<Digest>>,
     writer: tokio::sync::Mutex<()>,
 }
 
@@ -47,24 +55,48 @@ pub(crate) struct Row<T> {
 
 impl Store {
     pub(crate) fn open(folder: Option<&Path>) -> Result<Self> {
-        let Some(folder) = folder else { return Ok(Self(None)) };
-        let path = folder.join(FILE_NAME);
-        let database = open_file(folder, &path).with_context(|| format!("cannot use {}", path.display()))?;
-        Ok(Self(Some(Arc::new(database))))
+        let file =
+            folder.map(|folder| Arc::new(DataFile { folder: folder.to_owned(), database: Mutex::default() }));
+        file.iter().try_for_each(|file| file.transact(|_| Ok(())))?;
+        Ok(Self(file))
     }
 
     pub(crate) fn table<T: DeserializeOwned>(&self, name: &'static str) -> Result<Table<T>> {
         let mut rows = HashMap::new();
         if let Some(file) = &self.0 {
-            for row in file.begin_write()?.open_table(definition(name))?.iter()? {
-                let (key, row) = row?;
-                // serde's own message could quote a signing key.
-                let row =
-                    serde_json::from_slice(row.value()).map_err(|_| damaged(&format!("a row of {name}")))?;
-                rows.insert(Digest::from_bytes(key.value()), Arc::new(row));
-            }
+            file.transact(|transaction| {
+                for row in transaction.open_table(definition(name))?.iter()? {
+                    let (key, row) = row?;
+                    // serde's own message could quote a signing key.
+                    let row = serde_json::from_slice(row.value())
+                        .map_err(|_| damaged(&format!("a row of {name}")))?;
+                    rows.insert(Digest::from_bytes(key.value()), Arc::new(row));
+                }
+                Ok(())
+            })?;
         }
-        Ok(Table { name, file: self.0.clone(), rows: RwLock::new(rows), writer: Default::default() })
+        Ok(Table {
+            name,
+            file: self.0.clone(),
+            rows: RwLock::new(rows),
+            ended: Mutex::default(),
+            writer: Default::default(),
+        })
+    }
+}
+
+impl DataFile {
+    fn transact(&self, work: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
+        let (path, mut slot) = (self.folder.join(FILE_NAME), self.database.lock());
+        let attempt = || -> Result<Database> {
+            let database = slot.take().map_or_else(|| open_file(&self.folder, &path), Ok)?;
+            let transaction = database.begin_write()?;
+            work(&transaction)?;
+            transaction.commit()?;
+            Ok(database)
+        };
+        *slot = Some(attempt().with_context(|| format!("cannot use {}", path.display()))?);
+        Ok(())
     }
 }
 
@@ -150,7 +182,7 @@ impl<T: Serialize> Table<T> {
 
     pub(crate) async fn remove(&self, key: &Digest, now: SystemTime) -> Result<()> {
         // A key that leads nowhere is anyone's to send, so it waits for no turn.
-        if self.get(key, now).is_some() {
+        if self.get(key, now).is_some() || !self.ended.lock().is_empty() {
             self.update(key, now, |_| None).await?;
         }
         Ok(())
@@ -163,14 +195,14 @@ impl<T: Serialize> Table<T> {
         new: Option<Arc<Row<T>>>,
         now: SystemTime,
     ) -> Result<Option<Arc<Row<T>>>> {
-        let gone = self.make_room(key, new.as_deref(), now);
-        self.write(&gone, new.as_deref().map(|row| (key, row))).context("cannot write the data file")?;
+        self.make_room(key, new.as_deref(), now);
+        self.write(new.as_deref().map(|row| (key, row)))?;
         self.rows.write().extend(new.clone().map(|row| (*key, row)));
         Ok(new)
     }
 
     /// Takes rows out of memory before the write, so that an ending holds even if the disk fails.
-    fn make_room(&self, key: &Digest, new: Option<&Row<T>>, now: SystemTime) -> Vec<Digest> {
+    fn make_room(&self, key: &Digest, new: Option<&Row<T>>, now: SystemTime) {
         let mut rows = self.rows.write();
         let is_rival = |other: &Digest, row: &Row<T>| {
             other != key && row.is_live(now) && new.is_some_and(|new| new.owner == row.owner)
@@ -180,25 +212,26 @@ impl<T: Serialize> Table<T> {
         let displaced =
             rivals.min_by_key(|(_, row)| row.expires).map(|(other, _)| *other).filter(|_| is_full);
         let ended = if new.is_some() { displaced } else { Some(*key) };
-        rows.extract_if(|other, row| !row.is_live(now) || ended == Some(*other))
-            .map(|(other, _)| other)
-            .collect()
+        let gone = rows.extract_if(|other, row| !row.is_live(now) || ended == Some(*other));
+        self.ended.lock().extend(gone.map(|(other, _)| other));
     }
 
-    fn write(&self, gone: &[Digest], new: Option<(&Digest, &Row<T>)>) -> Result<()> {
-        let Some(file) = self.file.as_ref().filter(|_| new.is_some() || !gone.is_empty()) else {
-            return Ok(());
-        };
-        let transaction = file.begin_write()?;
-        let mut table = transaction.open_table(definition(self.name))?;
-        for key in gone {
-            table.remove(key.as_bytes())?;
+    fn write(&self, new: Option<(&Digest, &Row<T>)>) -> Result<()> {
+        let ended = self.ended.lock().clone();
+        if let Some(file) = self.file.as_ref().filter(|_| new.is_some() || !ended.is_empty()) {
+            file.transact(|transaction| {
+                let mut table = transaction.open_table(definition(self.name))?;
+                for key in &ended {
+                    table.remove(key.as_bytes())?;
+                }
+                if let Some((key, row)) = new {
+                    table.insert(key.as_bytes(), &*serde_json::to_vec(row)?)?;
+                }
+                Ok(())
+            })?;
         }
-        if let Some((key, row)) = new {
-            table.insert(key.as_bytes(), &*serde_json::to_vec(row)?)?;
-        }
-        drop(table);
-        Ok(transaction.commit()?)
+        self.ended.lock().clear();
+        Ok(())
     }
 }
 
@@ -242,6 +275,27 @@ mod tests {
         assert_eq!([9, 10].map(|now| table.get(&Digest::of(&[101]), at(now)).is_some()), [true, false]);
     }
 
+    #[tokio::test(flavor = "multi_thread")]
+    async fn an_ending_that_the_disk_refused_holds_and_succeeds_only_once_it_is_written() {
+        let (folder, key) = (tempfile::tempdir().unwrap(), Digest::of(b""));
+        let open = || Store::open(Some(folder.path())).unwrap().table::<u8>("rows").unwrap();
+        let table = open();
+        table
+            .update(&key, at(0), |_| Some(Row { owner: String::new(), expires: None, value: 1 }))
+            .await
+            .unwrap();
+        // A failure closes the file, and while another has it open, it cannot be written.
+        table.file.as_ref().unwrap().transact(|_| Err(anyhow!("the disk is full"))).unwrap_err();
+        let other = open();
+        for _ in 0..2 {
+            assert!(table.remove(&key, at(0)).await.is_err() && table.get(&key, at(0)).is_none());
+        }
+        drop(other);
+        table.remove(&key, at(0)).await.unwrap();
+        drop(table);
+        assert!(open().get(&key, at(0)).is_none());
+    }
+
     #[test]
     fn a_file_that_is_in_use_newer_or_damaged_is_refused_by_name() {
         let folder = tempfile::tempdir().unwrap();
@@ -249,9 +303,10 @@ mod tests {
         let store = Store::open(Some(folder.path())).unwrap();
         assert!(refusal().contains("another gate has it open"));
 
-        let transaction = store.0.as_ref().unwrap().begin_write().unwrap();
-        transaction.open_table(META).unwrap().insert("format", 2).unwrap();
-        transaction.commit().unwrap();
+        let mark = |transaction: &WriteTransaction| {
+            Ok(transaction.open_table(META)?.insert("format", 2).map(drop)?)
+        };
+        store.0.as_ref().unwrap().transact(mark).unwrap();
         drop(store);
         assert!([refusal(), refusal()].iter().all(|message| message.contains("newer release (format 2")));
 

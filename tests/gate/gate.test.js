@@ -1,5 +1,7 @@
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
+import { once } from "node:events";
+import { get } from "node:http";
 import { after, before, test } from "node:test";
 
 import { cookieOf, launchBrowser, picture, scan, send, type, visit } from "./browser.js";
@@ -191,7 +193,12 @@ for (const proxy of [nginx, caddy]) {
   test(`${proxy.name} passes on the person and nothing that a client claims, and can require a group`, async (t) => {
     const people = (more) => `[[person]]\nid = "p1"\nkeys = ["${alice.key}"]\n${more}`;
     const described = people('name = "Zoë {env.HOME}"\nemail = "p1@example.com"\ngroups = ["staff", "admins"]');
-    const own = await startSite(homeserver, { people: described }, ["--sign-links"], proxy);
+    const own = await startSite(
+      homeserver,
+      { people: described },
+      ["--sign-links", "--require-group=/admin/=admins"],
+      proxy,
+    );
     const wanted = `${own.url}/admin/caf%C3%A9?a=%2F&b=${"x".repeat(6000)}`;
     const page = await open(t, wanted);
     const approval = alice.run("approve", await scan(page), "--yes");
@@ -223,14 +230,19 @@ for (const proxy of [nginx, caddy]) {
     assert.deepEqual(told(), ["p1", "p1", "", "", ""]);
     assert.deepEqual([own.seen.at(-1).body, own.seen.at(-1).headers.cookie], ["an edit", "theme=dark"]);
 
+    const dropped = { cookie, connection: "close, Keystead-Id, Keystead-Person-Signature" };
+    const [reply] = await once(get(`${own.url}/dropped`, { headers: dropped }), "response");
+    reply.resume();
+    assert.deepEqual([own.seen.at(-1).url, told()[0]], ["/dropped", "p1"]);
+
     const count = own.seen.length;
-    for (const path of ["/admin/", "/%61dmin/a", "//admin/"]) {
-      assert.equal((await send(own.url + path, { headers: { cookie, "x-required-groups": "" } })).status, 403, path);
+    for (const path of ["/admin", "/%41dmin/a", "//admin/", "/admin/a/..%2f..%2fb"]) {
+      assert.equal((await send(own.url + path, { headers: { cookie, "x-original-uri": "/" } })).status, 403, path);
     }
     assert.equal(own.seen.length, count);
     for (const path of ["auth", "auth?a", "%61uth", "/auth"]) {
-      const reply = await send(`${own.url}/_keystead/${path}`, { headers: { cookie } });
-      assert.equal(reply.headers.get("keystead-person-signature"), null, path);
+      const direct = await send(`${own.url}/_keystead/${path}`, { headers: { cookie } });
+      assert.equal(direct.headers.get("keystead-person-signature"), null, path);
     }
     own.gate.child.kill();
     await own.gate.closed;

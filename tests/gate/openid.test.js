@@ -103,8 +103,8 @@ async function request(config, more = {}) {
 
 /** Sends the parameters of `address` as a form of the app's page. */
 async function submit(page, address) {
-  await page.evaluate((address) => {
-    const { origin, pathname, searchParams } = new URL(address);
+  await page.evaluate((href) => {
+    const { origin, pathname, searchParams } = new URL(href);
     const form = Object.assign(document.createElement("form"), { method: "post", action: origin + pathname });
     for (const [name, value] of searchParams)
       form.append(Object.assign(document.createElement("input"), { name, value }));
@@ -247,12 +247,12 @@ test("a Solana wallet gives the same subject as the person's key", async (t) => 
     const signature = sign(null, signedMessage, keys.privateKey);
     assert.ok(verifySignIn(input, { account: { address, publicKey }, signedMessage, signature }));
     assert.equal(input.domain, new URL(issuer).host);
-    return { address, signature: [...signature] };
+    return { account: { address }, signature: [...signature] };
   });
   await page.evaluate(() => {
     const signIn = async (input) => {
-      const { address, signature } = await window.signMessage(input);
-      return [{ account: { address }, signature: new Uint8Array(signature) }];
+      const { account, signature } = await window.signMessage(input);
+      return [{ account, signature: new Uint8Array(signature) }];
     };
     const wallet = { name: "<b>Purse", features: { "solana:signIn": { version: "1.0.0", signIn } } };
     dispatchEvent(new CustomEvent("wallet-standard:register-wallet", { detail: ({ register }) => register(wallet) }));

@@ -113,7 +113,7 @@ export async function startGate(homeserver, site, lists, flags) {
   return Object.assign(run, { write, address: await run.match(/listening on http:\/\/(\S+)\n/) });
 }
 
-/** A protected site, whose `/admin/` is for the group `admins`. `lists` may be an allow-list alone. */
+/** A protected site. `lists` may be an allow-list alone. */
 export async function startSite(homeserver, lists, flags = [], proxy = nginx) {
   const [own, app, host] = [scratch(), await startApp(), `127.0.0.1:${await freePort()}`];
   const [url, secret] = [`http://${host}`, join(own, "secret")];
@@ -139,7 +139,6 @@ export function nginx(own, host, gate, app) {
         underscores_in_headers on;
         ${include("gate")} ${include("well-known")}
         location / { ${protect} }
-        location /admin/ { set $keystead_groups_required "admins"; ${protect} }
       }
     }`,
   );

@@ -148,7 +148,7 @@ pub(super) async fn code(State(gate): Shared, headers: HeaderMap, body: Body) ->
 
 /// The sign-in that this browser started. Knowing its link or request code leads to nothing.
 fn own(gate: &Gate, headers: &HeaderMap) -> Option<(Digest, Identification)> {
-    let cookie = gate.settings.site.read(Cookie::Pending, headers)?;
+    let cookie = gate.settings.site.read(Cookie::Pending, headers)?.digest();
     Some((cookie, gate.logins.by_key.find(&cookie, now(), |waiting| waiting.sign_in.clone())?))
 }
 

@@ -57,13 +57,16 @@ pub(super) struct Trip {
     verifier: PkceCodeVerifier,
     /// The page of the gate's to go on to.
     next: Url,
+    /// The page to try again from, which still asks for all that the app asked for.
+    from: Url,
     /// Set where a session at the provider from before this time will not do.
     since: Option<Timestamp>,
 }
 
 #[derive(Deserialize)]
 struct Wish {
-    next: String,
+    next: Url,
+    from: Url,
     #[serde(default)]
     fresh: bool,
 }
@@ -75,9 +78,10 @@ pub(super) async fn start(
     Path(id): Path<String>,
     body: Body,
 ) -> Result<Response, Problem> {
-    let Wish { next, fresh } = json_body(body, 2 * MAX_PARAMS_BYTES).await?;
-    let next = Url::parse(&next).ok().filter(|next| next.as_str().starts_with(&gate.settings.site.own("")));
-    let next = next.ok_or_else(|| malformed("The next page is not one of the gate's."))?;
+    let Wish { next, from, fresh } = json_body(body, 3 * MAX_PARAMS_BYTES).await?;
+    if ![&next, &from].iter().all(|page| page.as_str().starts_with(&gate.settings.site.own(""))) {
+        return Err(malformed("That page is not one of the gate's."));
+    }
     let provider = gate.lists.clients().await?.provider(&id).ok_or_else(not_found)?;
     gate.charge_start(visitor).await?;
     let client = discover(&gate, &provider).await.map_err(|fault| failed(&provider, &fault))?;
@@ -96,7 +100,7 @@ pub(super) async fn start(
     }
     let (address, state, nonce) = request.url();
     let state = SecretText::new(state.into_secret());
-    let trip = Trip { provider, state, nonce, verifier, next, since: fresh.then(now) };
+    let trip = Trip { provider, state, nonce, verifier, next, from, since: fresh.then(now) };
     Ok((gate.begin(Attempt::Upstream(trip), visitor), Json(json!({ "address": address }))).into_response())
 }
 
@@ -116,17 +120,17 @@ pub(super) async fn finish(
     if !is_its_reply {
         return Err(not_started());
     }
-    let (provider, next) = (trip.provider.clone(), trip.next.clone());
+    let (provider, next, from) = (trip.provider.clone(), trip.next.clone(), trip.from.clone());
     let Some(code) = reply.get("code").filter(|_| reply.get("error").is_none()) else {
         let cause = text::excerpt(reply.get("error").unwrap_or("no code"));
         let detail = format!("{} did not sign you in: {cause}.", provider.name);
-        return Ok(pages::try_again(&gate, StatusCode::FORBIDDEN, &detail, None, &next));
+        return Ok(pages::try_again(&gate, StatusCode::FORBIDDEN, &detail, None, &from));
     };
     let proof = match redeem(&gate, trip, code).await {
         Ok(proof) => proof,
         Err(fault) => {
             let problem = failed(&provider, &fault);
-            return Ok(pages::try_again(&gate, problem.status(), &problem.to_string(), None, &next));
+            return Ok(pages::try_again(&gate, problem.status(), &problem.to_string(), None, &from));
         }
     };
     let line = proof.login.line();
@@ -134,7 +138,7 @@ pub(super) async fn finish(
         Some(cookie) => (cookie, Redirect::to(next.as_str())).into_response(),
         None => {
             let detail = "You are not on this site's list. Send this to whoever runs the site:";
-            pages::try_again(&gate, StatusCode::FORBIDDEN, detail, Some(&line), &next)
+            pages::try_again(&gate, StatusCode::FORBIDDEN, detail, Some(&line), &from)
         }
     })
 }
@@ -145,14 +149,22 @@ async fn redeem(gate: &Gate, trip: Trip, code: &str) -> anyhow::Result<Proof> {
     let exchange = client.exchange_code(AuthorizationCode::new(code.to_owned()))?.set_pkce_verifier(verifier);
     let tokens = exchange.request_async(&Http(gate, &provider)).await?;
     let token = tokens.id_token().context("it sent no ID token")?;
-    let claims = token.claims(&client.id_token_verifier(), &nonce)?;
+    let claims =
+        token.claims(&client.id_token_verifier().set_other_audience_verifier_fn(|_| true), &nonce)?;
+    // A token may name other audiences too, if it says that it was issued to us.
+    let is_ours = claims
+        .authorized_party()
+        .map_or(claims.audiences().len() == 1, |party| **party == provider.client_id);
+    ensure!(is_ours, "its ID token was issued to another client");
     let at =
         claims.auth_time().map(|at| Timestamp::from_secs(at.timestamp().try_into().unwrap_or(0)).min(now()));
     let is_fresh = since.is_none_or(|since| at.is_some_and(|at| at.plus(CLOCK_WINDOW) >= since));
     ensure!(is_fresh, "an app asked for a fresh sign-in, and the provider's auth_time does not confirm one");
     let login = Login::other(&provider.id, claims.subject())
         .context("its subject is not up to 255 ASCII characters")?;
-    Ok(Proof::new(login, at))
+    let mut proof = Proof::new(login, at);
+    proof.issuer = Some(provider.issuer.clone());
+    Ok(proof)
 }
 
 /// Asks anew each time, so a provider's new keys and addresses count at once.

@@ -10,14 +10,9 @@ use axum::{
 use keystead_edge::Problem;
 use keystead_sdk::protocol::text;
 
-use super::{
-    AUTHORIZE, SCOPES, error_code,
-    grants::{Code, Link},
-    keys::ID_TOKEN,
-    logout::Hint,
-    query, refuse,
-};
+use super::{AUTHORIZE, SCOPES, error_code, grants::Code, keys::ID_TOKEN, logout::Hint, query, refuse};
 use crate::{
+    chain::Link,
     lists::clients::Client,
     pages::{self, Purpose},
     params::{Params, extended},

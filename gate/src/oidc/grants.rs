@@ -9,15 +9,12 @@ use std::{
 };
 
 use keystead_edge::Problem;
-use keystead_sdk::{
-    SecretText,
-    protocol::{Digest, Secret},
-    service::Person,
-};
+use keystead_sdk::{protocol::Digest, service::Person};
 use serde::{Deserialize, Serialize};
 
 use super::refuse;
 use crate::{
+    chain::Link,
     lists::clients::Client,
     proof::Proof,
     sessions::{Session, Standing},
@@ -52,24 +49,6 @@ pub(super) struct Code {
     pub(super) nonce: Option<String>,
 }
 
-/// A code or a refresh token: `CHAIN.SECRET`.
-pub(super) struct Link(pub(super) SecretText);
-
-impl Link {
-    fn generate(chain: &str) -> Self {
-        Self(SecretText::new(format!("{chain}.{}", Secret::generate().to_text().expose())))
-    }
-
-    fn chain(&self) -> &str {
-        self.0.expose().split('.').next().unwrap_or_default()
-    }
-
-    /// Where its grant is kept. This is no secret, and does not give the chain away.
-    pub(super) fn grant(&self) -> Digest {
-        Digest::of(self.chain().as_bytes())
-    }
-}
-
 pub(super) fn invalid_grant(detail: &str) -> Problem {
     refuse("invalid_grant", detail)
 }
@@ -82,7 +61,7 @@ impl Gate {
         scopes: Vec<String>,
         code: Code,
     ) -> Result<Link, Problem> {
-        let (link, now) = (Link::generate(Secret::generate().to_text().expose()), SystemTime::now());
+        let (link, now) = (Link::first(), SystemTime::now());
         let grant = Grant {
             client: client.id.clone(),
             subject: session.person.id.clone(),
@@ -92,14 +71,11 @@ impl Gate {
             unspent: link.0.digest(),
             code: Some(code),
         };
-        self.charge(&grant).await?;
-        // Counted apart, since any page can send a browser for codes, and they must not displace tokens.
-        let row = Row {
-            owner: format!("{} code", grant.owner()),
-            expires: now.checked_add(CODE_LIFE),
-            value: grant,
-        };
-        self.issuer.grants.update(&link.grant(), now, |_| Some(row)).await.map_err(unsaved)?;
+        // Counted apart, since any page can send a browser for codes, and they must not crowd out tokens.
+        let owner = format!("{} code", grant.owner());
+        self.issuer.rate.check(owner.as_bytes(), 1).await?;
+        let row = Row { owner, expires: now.checked_add(CODE_LIFE), value: grant };
+        self.issuer.grants.update(&link.row(), now, |_| Some(row)).await.map_err(unsaved)?;
         Ok(link)
     }
 
@@ -108,19 +84,19 @@ impl Gate {
         let row = self
             .issuer
             .grants
-            .get(&link.grant(), SystemTime::now())
+            .get(&link.row(), SystemTime::now())
             .filter(|row| row.value.client == client.id);
         let row = row
             .ok_or_else(|| invalid_grant("This code or token is unknown, has ended, or is another app's."))?;
         if row.value.unspent != link.0.digest() {
-            self.end_grant(&link.grant()).await?;
+            self.end_grant(&link.row()).await?;
             return Err(reused(&row.value));
         }
-        self.charge(&row.value).await?;
+        self.issuer.rate.check(row.value.owner().as_bytes(), 1).await?;
         Ok(row.value.clone())
     }
 
-    /// The person, if all that the grant at `key` rests on still stands.
+    /// The person, if all that the grant at `key` rests on still stands. Otherwise the grant ends.
     pub(super) async fn holder(
         &self,
         key: &Digest,
@@ -128,28 +104,27 @@ impl Gate {
         client: &Client,
         max_age: Duration,
     ) -> Result<Arc<Person>, Problem> {
-        let standing = self.standing(&grant.proof, max_age).await?;
+        let admits = |person: &Person| person.id == grant.subject && client.admits(person);
+        let standing = self.standing(&grant.proof, max_age, admits).await;
         // After the wait for the homeserver, during which the person may have signed out.
         let needs_session = grant.code.is_some() || !grant.is_offline();
-        if needs_session && self.sessions.get(&grant.session, SystemTime::now()).is_none() {
-            return Err(invalid_grant("The person has signed out, or their session has ended."));
-        }
-        match standing {
-            Standing::Good(person) if person.id == grant.subject && client.admits(&person) => Ok(person),
-            Standing::Good(_) | Standing::Unlisted => {
-                Err(invalid_grant("That key or login no longer opens this app."))
+        let cause = if needs_session && self.sessions.get(&grant.session, SystemTime::now()).is_none() {
+            "The person has signed out, or their session has ended."
+        } else {
+            match standing? {
+                Standing::Good(person) => return Ok(person),
+                Standing::Unlisted => "That key or login no longer opens this app.",
+                Standing::Ended => "The device that signed in is revoked or has expired.",
             }
-            Standing::Ended => {
-                self.end_grant(key).await?;
-                Err(invalid_grant("The device that signed in is revoked or has expired."))
-            }
-        }
+        };
+        self.end_grant(key).await?;
+        Err(invalid_grant(cause))
     }
 
     /// Spends `link` for the next one. Of two requests that race here, the second ends the grant.
     pub(super) async fn spend(&self, link: &Link, grant: &Grant) -> Result<Link, Problem> {
-        let (next, now) = (Link::generate(link.chain()), SystemTime::now());
-        let (key, spent) = (link.grant(), link.0.digest());
+        let (next, now) = (link.next(), SystemTime::now());
+        let (key, spent) = (link.row(), link.0.digest());
         let advanced = self.issuer.grants.update(&key, now, |row| {
             let expires = match row.filter(|row| row.value.unspent == spent)? {
                 row if grant.code.is_none() => row.expires,
@@ -167,10 +142,6 @@ impl Gate {
 
     pub(super) async fn end_grant(&self, key: &Digest) -> Result<(), Problem> {
         self.issuer.grants.remove(key, SystemTime::now()).await.map_err(unsaved)
-    }
-
-    async fn charge(&self, grant: &Grant) -> Result<(), Problem> {
-        self.issuer.rate.check(grant.owner().as_bytes(), 1).await.map(drop)
     }
 }
 

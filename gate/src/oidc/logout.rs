@@ -21,7 +21,6 @@ use super::{
 use crate::{
     pages,
     params::{Params, extended},
-    site::Cookie,
     state::{Gate, Shared, malformed},
 };
 
@@ -36,13 +35,23 @@ pub(super) struct Hint {
 /// Any page can send a browser here, so the person is asked unless the app shows a token of this session.
 pub(super) async fn ask(State(gate): Shared, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {
     let params = query(&uri)?;
-    let (named, next) = read(&gate, &params).await?;
-    let session = gate.settings.site.read(Cookie::Session, &headers);
-    match session.filter(|session| gate.sessions.get(session, SystemTime::now()).is_some()) {
-        None => Ok(Redirect::to(next.as_str()).into_response()),
-        session if session == named => gate.sign_out(&headers, next.as_str()).await,
-        Some(_) => Ok(pages::sign_out(&gate, Some(&format!("{CONFIRM_LOGOUT}?{}", params.query(&[]))))),
+    let (named, next) = match read(&gate, &params).await {
+        Ok(request) => request,
+        // The app's slip must not keep the person signed in.
+        Err(problem) => {
+            return Ok((problem.status(), pages::sign_out(&gate, None, Some(&problem))).into_response());
+        }
+    };
+    match (gate.stored_session(&headers).map(|(cookie, _)| cookie.row()), named) {
+        (Some(own), Some(named)) if own == named => return gate.sign_out(&headers, next.as_str()).await,
+        (Some(_), _) => {
+            return Ok(pages::sign_out(&gate, Some(&format!("{CONFIRM_LOGOUT}?{}", params.query(&[]))), None));
+        }
+        // A frame or an app's back end sends no cookie.
+        (None, Some(named)) => gate.close_session(&named).await?,
+        (None, None) => {}
     }
+    Ok(Redirect::to(next.as_str()).into_response())
 }
 
 pub(super) async fn confirm(State(gate): Shared, uri: Uri, headers: HeaderMap) -> Result<Response, Problem> {

@@ -24,12 +24,13 @@ use super::{
     OAuthError, SCOPES, USERINFO,
     client_auth::authenticate,
     form,
-    grants::{Code, Grant, Link, invalid_grant},
+    grants::{Code, Grant, invalid_grant},
     keys::{ACCESS_TOKEN, ID_TOKEN},
     refuse,
     userinfo::{Access, claims},
 };
 use crate::{
+    chain::Link,
     lists::clients::Client,
     params::Params,
     state::{Gate, Shared, malformed},
@@ -55,7 +56,7 @@ pub(super) async fn token(
         ("code", Some(code)) => {
             if let Err(mismatch) = check_exchange(code, &client, &params) {
                 // A code gets one try.
-                gate.end_grant(&link.grant()).await?;
+                gate.end_grant(&link.row()).await?;
                 Err(invalid_grant(mismatch))?;
             }
         }
@@ -63,7 +64,7 @@ pub(super) async fn token(
         _ => Err(invalid_grant("This code or token does not suit the grant_type."))?,
     }
     // The device's homeserver is asked afresh. If it is silent, nothing is spent and the app can try again.
-    let person = gate.holder(&link.grant(), &grant, &client, Duration::ZERO).await?;
+    let person = gate.holder(&link.row(), &grant, &client, Duration::ZERO).await?;
     let mut reply = signed_tokens(&gate, &link, &grant, &person).await?;
     reply["refresh_token"] = gate.spend(&link, &grant).await?.0.expose().into();
     Ok(Json(reply))
@@ -74,7 +75,7 @@ pub(super) async fn revoke(State(gate): Shared, headers: HeaderMap, body: Body) 
     let (client, params) = caller(&gate, &headers, body).await?;
     let (token, now) = (required(&params, "token")?, SystemTime::now());
     let access: Option<Access> = gate.issuer.keys.read(ACCESS_TOKEN, token, now).await?;
-    let key = access.map_or_else(|| Link(SecretText::new(token)).grant(), |access| access.grant);
+    let key = access.map_or_else(|| Link(SecretText::new(token)).row(), |access| access.grant);
     if gate.issuer.grants.get(&key, now).is_some_and(|row| row.value.client != client.id) {
         Err(invalid_grant("This token is another app's."))?;
     }
@@ -134,7 +135,7 @@ async fn signed_tokens(gate: &Gate, link: &Link, grant: &Grant, person: &Person)
     let (iat, exp) = (issued.as_secs(), issued.plus(life).as_secs());
     let access = json!({
         "iss": issuer, "sub": person.id, "aud": format!("{issuer}{USERINFO}"), "iat": iat, "exp": exp,
-        "client_id": grant.client, "scope": scope, "jti": text::to_base64url(&random::<16>()), "grant": link.grant(),
+        "client_id": grant.client, "scope": scope, "jti": text::to_base64url(&random::<16>()), "grant": link.row(),
     });
     let id = claims(
         person,

@@ -142,7 +142,8 @@ async function useWallet(wallet) {
 }
 
 async function useProvider(id) {
-  const reply = await call(`login/${id}`, { next: wish.next ?? location.href, fresh: "fresh" in wish });
+  const from = location.href;
+  const reply = await call(`login/${id}`, { from, next: wish.next ?? from, fresh: "fresh" in wish });
   if (reply.address) location.assign(reply.address);
   return reply;
 }

@@ -1,9 +1,12 @@
 //! OpenID Connect, as far as a browser takes part.
 
+use keystead_protocol::SecretKey;
 use keystead_tests::Server;
 use serde_json::Value;
 
-use super::support::{CALLBACK, CHALLENGE, Gate, Pairs, SITE, clients, encoded, location, param, part};
+use super::support::{
+    Browser, CALLBACK, CHALLENGE, Gate, Pairs, SITE, clients, encoded, location, p1, param,
+};
 
 #[tokio::test]
 async fn no_refusal_leads_to_an_address_that_is_not_listed() {
@@ -67,7 +70,7 @@ async fn a_request_that_cannot_be_served_is_answered_with_its_error_state_and_is
 }
 
 #[tokio::test]
-async fn prompt_and_max_age_ask_again_and_the_new_sign_in_replaces_the_session() {
+async fn prompt_and_max_age_ask_again_and_only_the_same_person_keeps_their_tokens() {
     let relay = Server::relay();
     let gate = Gate::provider(&relay, &[]);
     let mut browser = gate.signed_in().await;
@@ -82,14 +85,18 @@ async fn prompt_and_max_age_ask_again_and_the_new_sign_in_replaces_the_session()
         let next = page.split("data-next=\"").nth(1).unwrap().split('"').next().unwrap();
         assert!(page.contains("The &lt;b&gt;App") && page.contains("data-fresh") && !next.contains(change.0));
     }
+    let copy = Browser { cookie: browser.cookie.clone(), ..gate.browser() };
     assert_eq!(browser.sign_in(&gate.user).await["state"], "approved");
-    assert_ne!(
-        part(&browser.tokens("openid").await["id_token"], 1)["sid"],
-        part(&first["id_token"], 1)["sid"]
-    );
-    assert_eq!(gate.refresh(&first, &[]).await["error"], "invalid_grant");
+    assert_eq!([browser.status().await, copy.status().await], [204, 401]);
+    assert_eq!(gate.userinfo(&first).await["sub"], "p1");
 
-    gate.write("people", &format!("[[person]]\nid = 'p2'\n{}", gate.key_line()));
+    let other = SecretKey::generate();
+    gate.write(
+        "people",
+        &p1(&format!("{}\n[[person]]\nid = 'p2'\nkeys = '{}'", gate.key_line(), other.public_key())),
+    );
+    browser.sign_in(&other).await;
+    assert_eq!(gate.refresh(&first, &[]).await["error"], "invalid_grant");
     assert_eq!(browser.answer("error", &[("id_token_hint", hint)]).await, "login_required");
 }
 
@@ -146,6 +153,7 @@ async fn logout_asks_unless_the_app_shows_this_sessions_token_and_spares_only_of
     for (query, status) in cases {
         let reply = browser.visit("oidc/logout", &encoded(query)).await;
         assert_eq!((reply.status().as_u16(), browser.status().await), (status, 204), "{query:?}");
+        assert!(reply.text().await.unwrap().contains("Sign out</button>"));
     }
     assert_eq!(browser.send(gate.form("logout/confirm", String::new())).await.status(), 403);
     let unnamed = location(&gate.browser().visit("oidc/logout", &encoded(&[bye])).await).unwrap();
@@ -158,4 +166,7 @@ async fn logout_asks_unless_the_app_shows_this_sessions_token_and_spares_only_of
     assert_eq!(gate.refresh(&online, &[]).await["error"], "invalid_grant");
     assert_eq!(gate.exchange(&code, &[]).await["error"], "invalid_grant");
     assert_eq!(gate.refresh(&offline, &[]).await["error"], Value::Null);
+
+    gate.browser().visit("oidc/logout", &encoded(&[foreign])).await;
+    assert_eq!(elsewhere.status().await, 401);
 }

@@ -43,7 +43,7 @@ impl Upstream {
 
     /// Starts a trip, and readies an ID token for it with `changes`. Returns where the browser was sent.
     async fn begin(&self, browser: &mut Browser<'_>, fresh: bool, changes: Value, key: &SecretKey) -> Url {
-        let wish = json!({ "next": format!("{SITE}/_keystead/sign-in"), "fresh": fresh });
+        let wish = wish(fresh);
         let address: Url =
             browser.post("login/corp", &wish).await["address"].as_str().unwrap().parse().unwrap();
         let mut claims = json!({
@@ -67,6 +67,10 @@ impl Upstream {
     }
 }
 
+fn wish(fresh: bool) -> Value {
+    json!({ "next": format!("{SITE}/_keystead/sign-in"), "from": format!("{SITE}/_keystead/from"), "fresh": fresh })
+}
+
 async fn back(browser: &mut Browser<'_>, provider: &str, address: &Url, more: Pairs<'_>) -> Response {
     let state = param(address, "state");
     browser
@@ -83,7 +87,7 @@ async fn an_upstream_login_is_matched_by_its_subject_alone_and_lasts_while_it_is
     assert_eq!((stranger.status().as_u16(), browser.status().await), (403, 401));
     assert!(stranger.text().await.unwrap().contains(r"logins = [&quot;corp:\&quot;&lt;6&gt;&quot;]"));
 
-    let reply = upstream.trip(&mut browser, false, json!({})).await;
+    let reply = upstream.trip(&mut browser, false, json!({ "aud": ["gate", "other"], "azp": "gate" })).await;
     assert_eq!(location(&reply).unwrap().path(), "/_keystead/sign-in");
     let headers = browser.auth().await.headers().clone();
     assert_eq!(
@@ -98,8 +102,10 @@ async fn an_upstream_login_is_matched_by_its_subject_alone_and_lasts_while_it_is
     );
     assert_eq!(browser.answer("error", &[("max_age", "9999"), ("prompt", "none")]).await, "login_required");
 
-    gate.write("clients", &clients(""));
-    assert_eq!(browser.status().await, 401);
+    for text in ["", "[[provider]]\nid = 'corp'\nissuer = 'https://other.example'\nclient-id = 'gate'"] {
+        gate.write("clients", &clients(text));
+        assert_eq!(browser.status().await, 401);
+    }
     assert_eq!(gate.refresh(&tokens, &[]).await["error"], "invalid_grant");
 }
 
@@ -112,6 +118,7 @@ async fn an_upstream_token_that_is_not_for_this_trip_signs_nobody_in() {
         (false, json!({ "iss": "https://other.example" })),
         (false, json!({ "aud": "other" })),
         (false, json!({ "aud": ["gate", "other"] })),
+        (false, json!({ "azp": "other" })),
         (false, json!({ "nonce": "other" })),
         (false, json!({ "nonce": null })),
         (false, json!({ "exp": now().as_secs() - 1 })),
@@ -120,7 +127,9 @@ async fn an_upstream_token_that_is_not_for_this_trip_signs_nobody_in() {
         (true, json!({})),
         (true, json!({ "auth_time": now().as_secs() - 600 })),
     ] {
-        assert_eq!(upstream.trip(&mut browser, fresh, changes.clone()).await.status(), 424, "{changes}");
+        let reply = upstream.trip(&mut browser, fresh, changes.clone()).await;
+        assert_eq!(reply.status(), 424, "{changes}");
+        assert!(reply.text().await.unwrap().contains("/_keystead/from\">Try again"));
     }
     let forged = upstream.begin(&mut browser, false, json!({}), &SecretKey::generate()).await;
     assert_eq!(back(&mut browser, "corp", &forged, &[]).await.status(), 424);
@@ -155,10 +164,14 @@ async fn a_provider_cannot_lead_the_gate_or_the_browser_astray() {
     let relay = Server::relay();
     let gate = Gate::provider(&relay, &[]);
     let (upstream, mut browser) = (Upstream::start(&gate).await, gate.browser());
-    let wish = json!({ "next": format!("{SITE}/_keystead/sign-in") });
+    let wish = wish(false);
     assert_eq!(browser.post("login/nobody", &wish).await["code"], "not_found");
-    for next in ["https://other.example/_keystead/", "https://wiki.example/_keystead/../a", "/_keystead/"] {
-        assert_eq!(browser.post("login/corp", &json!({ "next": next })).await["code"], "malformed");
+    for (field, page) in
+        [("next", "https://other.example/_keystead/"), ("from", "https://wiki.example/_keystead/../a")]
+    {
+        let mut wish = wish.clone();
+        wish[field] = page.into();
+        assert_eq!(browser.post("login/corp", &wish).await["code"], "malformed");
     }
     let sound = upstream.replies.lock().unwrap().clone();
     for (field, value, cause) in [

@@ -43,30 +43,26 @@ async fn a_persons_headers_are_signed_and_none_can_be_changed() {
 }
 
 #[tokio::test]
-async fn a_proxy_can_require_a_group() {
+async fn a_path_can_require_a_group() {
     let relay = Server::relay();
-    let gate = Gate::provider(&relay, &[]);
+    let gate = Gate::provider(
+        &relay,
+        &["--require-group", "/=staff;/lab=admins,r d", "--require-group", "/admin/=admins"],
+    );
     let mut browser = gate.signed_in().await;
-    let cases: [(&[&str], u16); 7] = [
-        (&[""], 204),
-        (&["admins, r d"], 204),
-        (&["admins"], 403),
-        (&["Staff"], 403),
-        (&[","], 403),
-        (&["admins", "staff"], 403),
-        (&["admins", ""], 403),
-    ];
-    for (lists, status) in cases {
+    let mut status = async |uri: Option<&str>| {
         let request = gate.http.get(format!("{}/auth", gate.url));
         let reply = browser
-            .send(lists.iter().fold(request, |request, list| request.header("x-required-groups", *list)))
+            .send(uri.into_iter().fold(request, |request, uri| request.header("x-original-uri", uri)))
             .await;
-        assert_eq!(
-            (reply.status().as_u16(), reply.headers().contains_key("keystead-id")),
-            (status, status == 204),
-            "{lists:?}"
-        );
+        assert_eq!(reply.headers().contains_key("keystead-id"), reply.status() == 204);
+        reply.status().as_u16()
+    };
+    for (uri, expected) in [(Some("/"), 204), (Some("/lab"), 204), (Some("/Admin"), 403), (None, 403)] {
+        assert_eq!(status(uri).await, expected, "{uri:?}");
     }
+    gate.write("people", &p1(&gate.key_line()).replace("staff", "admins"));
+    assert_eq!(status(Some("/admin/")).await, 403);
 }
 
 #[tokio::test]
@@ -150,6 +146,7 @@ fn a_bad_list_or_a_pointless_setting_stops_the_start() {
         (&[&ALLOW[..], &PEOPLE][..], "one of --people FILE and --allow FILE"),
         (&[], "one of --people FILE and --allow FILE"),
         (&[&ALLOW, &["--solana"]], "need --people"),
+        (&[&ALLOW, &["--require-group", "/=staff"]], "need --people"),
         (&[&ALLOW, &["--clients", "clients"]], "need --people"),
         (&[&PEOPLE, &["--key-life", "1m"]], "at least --token-life"),
     ] {

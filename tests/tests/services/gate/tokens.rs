@@ -183,22 +183,25 @@ async fn only_an_access_token_opens_userinfo_and_only_its_app_revokes_it() {
 async fn each_refresh_asks_again_about_the_person_the_key_and_the_app() {
     let relay = Server::relay();
     let gate = Gate::provider(&relay, &[]);
-    let mut tokens = gate.signed_in().await.tokens("openid offline_access").await;
+    let mut browser = gate.signed_in().await;
     for (file, text, error) in [
         ("people", p1(""), "invalid_grant"),
         ("people", format!("{}[[person]]\nid = 'p2'\n{}", p1(""), gate.key_line()), "invalid_grant"),
         ("clients", clients("groups = ['admins']"), "invalid_grant"),
         ("clients", String::new(), "invalid_client"),
     ] {
+        let (tokens, unused) =
+            (browser.tokens("openid offline_access").await, browser.tokens("openid").await);
         let before = fs::read_to_string(gate.folder.path().join(file)).unwrap();
         gate.write(file, &text);
         assert_eq!(
-            [&gate.refresh(&tokens, &[]).await["error"], &gate.userinfo(&tokens).await["error"]],
+            [&gate.refresh(&tokens, &[]).await["error"], &gate.userinfo(&unused).await["error"]],
             [error, "invalid_token"]
         );
         gate.write(file, &before);
-        tokens = gate.refresh(&tokens, &[]).await;
+        assert_eq!(gate.refresh(&tokens, &[]).await["error"].is_null(), error == "invalid_client");
     }
+    let tokens = browser.tokens("openid").await;
     fs::remove_file(gate.folder.path().join("people")).unwrap();
     assert_eq!(gate.refresh(&tokens, &[]).await["error"], "temporarily_unavailable");
 }
@@ -215,9 +218,13 @@ async fn revoking_a_device_ends_its_refresh_tokens_also_after_a_restart() {
     device.run(&["approve", view["link"].as_str().unwrap(), "--yes"]).ok();
     assert_eq!(browser.after("waiting", &view).await["state"], "approved");
     let tokens = browser.tokens("openid offline_access").await;
+    let barred = browser.tokens("openid").await;
 
     home.kill();
     assert_eq!(gate.refresh(&tokens, &[]).await["error"], "temporarily_unavailable");
+    gate.write("clients", &clients("groups = []"));
+    assert_eq!(gate.refresh(&barred, &[]).await["error"], "invalid_grant");
+    gate.write("clients", &clients(""));
     home.restart();
     gate.crash_and_restart();
     let tokens = gate.refresh(&tokens, &[]).await;
@@ -262,18 +269,18 @@ async fn a_crash_keeps_keys_sessions_and_endings_and_the_file_holds_no_token() {
 #[tokio::test]
 async fn codes_and_tokens_are_bounded_in_number_rate_and_time() {
     let relay = Server::relay();
-    let gate = Gate::provider(&relay, &["--token-rate", "37/24h"]);
+    let gate = Gate::provider(&relay, &["--token-rate", "34/24h"]);
     let mut browser = gate.signed_in().await;
     let (tokens, mut codes) = (browser.tokens("openid").await, Vec::new());
     for _ in 0..33 {
         codes.push(browser.answer("code", &[]).await);
     }
+    assert_eq!(browser.answer("error", &[]).await, "temporarily_unavailable");
     assert_eq!(gate.exchange(&codes[0], &[]).await["error"], "invalid_grant");
     assert_eq!(
         [&gate.exchange(&codes[1], &[]).await["error"], &gate.refresh(&tokens, &[]).await["error"]],
         [&Value::Null; 2]
     );
-    assert_eq!(browser.answer("error", &[]).await, "temporarily_unavailable");
     assert_eq!(browser.answer("error", &[("client_id", "other")]).await, "");
 
     let gate =
