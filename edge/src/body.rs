@@ -12,7 +12,7 @@ use axum::body::Body;
 use axum::http::StatusCode;
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use tokio::time::{Instant, Sleep};
 
 use crate::Problem;
@@ -56,9 +56,17 @@ pub fn body_problem(error: &(dyn Error + 'static)) -> Problem {
 #[error("the request body stalled")]
 struct Stalled;
 
+/// A request's body, as either protocol hands it over.
+pub(crate) trait RequestBody:
+    HttpBody<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + 'static
+{
+}
+
+impl<B: HttpBody<Data = Bytes, Error: Into<BoxError>> + Unpin + Send + 'static> RequestBody for B {}
+
 /// A body that fails when it stalls. Only time spent waiting for the client counts against it.
-pub(crate) struct Paced {
-    body: Incoming,
+pub(crate) struct Paced<B> {
+    body: B,
     timeout: Duration,
     patience: Duration,
     progress: usize,
@@ -66,9 +74,9 @@ pub(crate) struct Paced {
     unread: Arc<AtomicBool>,
 }
 
-impl Paced {
+impl<B: RequestBody> Paced<B> {
     /// Also returns, unless the body is empty, a flag that stays set until it has been read to its end.
-    pub(crate) fn wrap(body: Incoming, timeout: Duration) -> (Body, Option<Arc<AtomicBool>>) {
+    pub(crate) fn wrap(body: B, timeout: Duration) -> (Body, Option<Arc<AtomicBool>>) {
         if body.is_end_stream() {
             return (Body::empty(), None);
         }
@@ -79,7 +87,7 @@ impl Paced {
     }
 }
 
-impl HttpBody for Paced {
+impl<B: RequestBody> HttpBody for Paced<B> {
     type Data = Bytes;
     type Error = BoxError;
 

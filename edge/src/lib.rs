@@ -26,6 +26,8 @@ mod cors;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod headers;
+mod http2;
+mod listener;
 mod logs;
 mod metrics;
 mod problem;
@@ -37,6 +39,7 @@ mod server;
 mod settings;
 mod shared;
 mod state;
+mod tls;
 mod turns;
 mod units;
 
@@ -45,6 +48,8 @@ pub use body::{body_problem, read_body};
 pub use clock::Clock;
 #[doc(hidden)]
 pub use headers::{CONDITIONS, plain_changes, refuse_unsupported_headers};
+#[doc(hidden)]
+pub use listener::Listener;
 pub use logs::init_logs;
 pub use problem::Problem;
 pub use process::{bind, shutdown_on_signal};
@@ -53,5 +58,8 @@ pub use secret_url::SecretUrl;
 pub use server::Edge;
 pub use settings::{EdgeSettings, LogFormat, Switch};
 pub use shared::{Redis, RedisError};
+pub use tls::TlsSettings;
+#[doc(hidden)]
+pub use tls::{Site, Tls};
 pub use tokio_util::sync::CancellationToken;
 pub use units::{parse_duration, parse_size, show_size};

@@ -34,11 +34,15 @@ impl Metrics {
     }
 
     /// Prometheus text format 0.0.4.
-    pub(crate) fn render(&self, connections: usize) -> String {
+    pub(crate) fn render(&self, connections: usize, certificate_days_left: Option<f64>) -> String {
         let head = |name: &str, kind: &str, help: &str| {
             format!("# HELP keystead_http_{name} {help}\n# TYPE keystead_http_{name} {kind}\n")
         };
-        let mut text = head("connections", "gauge", "Open client connections.");
+        let mut text = head(
+            "connections",
+            "gauge",
+            "Open client connections. Each further HTTP/2 stream counts as one.",
+        );
         text += &format!("keystead_http_connections {connections}\n");
         for (name, help, counter) in [
             ("connections_refused_total", "Connections closed at once, over a limit.", &self.refused),
@@ -52,6 +56,10 @@ impl Metrics {
         text += &head("responses_total", "counter", "Responses by status class.");
         for (class, counter) in (1..).zip(&self.by_class) {
             text += &format!("keystead_http_responses_total{{class=\"{class}xx\"}} {}\n", counter.get());
+        }
+        if let Some(days) = certificate_days_left {
+            text += &head("certificate_days_left", "gauge", "Days until the TLS certificate expires.");
+            text += &format!("keystead_http_certificate_days_left {days:.5}\n");
         }
         text
     }

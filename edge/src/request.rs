@@ -12,28 +12,28 @@ use axum::http::{HeaderName, HeaderValue, Method, Request, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::FutureExt;
-use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use tokio::time::Instant;
 use tower::Service;
 
 use crate::address::{self, Seat};
-use crate::body::Paced;
+use crate::body::{Paced, RequestBody};
 use crate::connection::{Busy, Connection};
 use crate::problem::Reason;
 use crate::state::Audience;
 use crate::turns::Steps;
 use crate::{Allowance, ClientAddress, Problem, cors};
 
-pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<Reply> {
+pub(crate) async fn answer(busy: Busy, request: Request<impl RequestBody>) -> Response<Reply> {
     let connection = &*busy.0;
-    let (edge, public) = (&*connection.edge, connection.audience == Audience::Public);
+    let (edge, public) = (&*connection.edge, connection.port.audience == Audience::Public);
     let ip = match connection.proxied {
         true => address::forwarded(connection.peer, request.headers(), &edge.settings.trusted_proxies),
         false => connection.peer,
     };
     let record = Record {
         id: edge.ids.hash_one(edge.metrics.requests.next()),
-        client: edge.client(ip, connection.audience),
+        client: edge.client(ip, connection.port.audience),
         method: request.method().clone(),
         area: area(request.uri().path()),
         started: Instant::now(),
@@ -51,7 +51,7 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
             Err(problem) => (problem.into_response(), None),
             Ok((allowance, seat)) => {
                 request.extensions_mut().insert(record.client);
-                let mut route = AssertUnwindSafe(connection.router.clone().call(request)).catch_unwind();
+                let mut route = AssertUnwindSafe(connection.port.router.clone().call(request)).catch_unwind();
                 let mut response = match poll_fn(|cx| steps.take(cx, |cx| route.poll_unpin(cx))).await {
                     Ok(Ok(response)) => response,
                     Err(_) => {
@@ -74,6 +74,10 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
     }
     if public {
         cors::allow(origin, response.headers_mut());
+    }
+    if connection.port.is_strict {
+        let year = const { HeaderValue::from_static("max-age=31536000") };
+        response.headers_mut().entry(header::STRICT_TRANSPORT_SECURITY).or_insert(year);
     }
     edge.metrics.count_response(response.status());
     record.finish(&mut response);

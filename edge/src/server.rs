@@ -2,22 +2,25 @@
 
 use std::hash::RandomState;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::StatusCode;
+use futures_util::TryFutureExt;
+use futures_util::future::OptionFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::address::{self, Occupancy};
-use crate::connection::Connection;
+use crate::address::Occupancy;
+use crate::connection::{Connection, Protocol};
 use crate::metrics::Metrics;
-use crate::state::{Audience, Shared};
+use crate::state::{Audience, Port, Shared};
 use crate::turns::Turns;
-use crate::{Clock, EdgeSettings, RateLimiter, Redis, process, request};
+use crate::{Clock, EdgeSettings, Listener, Problem, RateLimiter, Redis, process};
 
 /// Kept apart from the public ones, so that the operator gets in while the server is full.
 const ADMIN_CONNECTIONS: usize = 64;
@@ -46,18 +49,56 @@ impl Edge {
             ids: RandomState::new(),
             capacity,
             vacancies: Arc::new(Semaphore::new(capacity)),
+            tls: OnceLock::new(),
             settings,
         }))
     }
 
     /// The counters, in Prometheus's text format.
     pub fn metrics(&self) -> String {
-        self.0.metrics.render(self.0.capacity - self.0.vacancies.available_permits())
+        let days_left = self.0.tls.get().map(|tls| tls.days_left());
+        self.0.metrics.render(self.0.capacity - self.0.vacancies.available_permits(), days_left)
+    }
+
+    /// For our own binaries' `/health`: its text, with a warning if the certificate is about to expire.
+    #[doc(hidden)]
+    pub fn health(&self, ok: &str) -> Result<String, Problem> {
+        match self.0.tls.get().map_or(Ok(None), |tls| tls.health()) {
+            Ok(None) => Ok(ok.to_owned()),
+            Ok(Some(warning)) => Ok(format!("{}\nwarning: {warning}\n", ok.trim_end())),
+            Err(fault) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "no_certificate", fault)),
+        }
     }
 
     /// Serves plain HTTP until `shutdown`, then gives open requests the shutdown timeout to finish.
     pub async fn serve(&self, listener: TcpListener, router: Router, shutdown: CancellationToken) {
         self.serve_with(listener, router, shutdown, |stream| std::future::ready(Ok(stream))).await;
+    }
+
+    /// For our own binaries: like [`serve`](Self::serve), with HTTPS and HTTP/2 if the listener has them.
+    #[doc(hidden)]
+    pub fn serve_site(
+        &self,
+        listener: Listener,
+        router: Router,
+        shutdown: CancellationToken,
+    ) -> impl Future<Output = ()> + use<> {
+        let (edge, Listener { main, tls, redirect, .. }) = (self.clone(), listener);
+        // Before the first poll, so that health is never asked without it.
+        tls.iter().for_each(|tls| drop(self.0.tls.set(tls.clone())));
+        async move {
+            let Some(tls) = tls else { return edge.serve(main, router, shutdown).await };
+            let port = Port { is_strict: tls.is_strict(), ..edge.port(Audience::Public, router) };
+            tokio::join!(
+                edge.accept(port, main, shutdown.clone(), |stream| tls.handshake(stream)),
+                OptionFuture::from(redirect.map(|plain| edge.serve(
+                    plain,
+                    tls.redirects(),
+                    shutdown.clone()
+                ))),
+                shutdown.run_until_cancelled(tls.keep_current()),
+            );
+        }
     }
 
     /// Like [`serve`](Self::serve), over what `acceptor` makes of each connection, such as TLS.
@@ -73,33 +114,36 @@ impl Edge {
         F: Future<Output = io::Result<S>> + Send + 'static,
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        self.accept(Audience::Public, listener, router, shutdown, acceptor).await;
+        let acceptor = move |stream| acceptor(stream).map_ok(|stream| (stream, Protocol::Http1));
+        self.accept(self.port(Audience::Public, router), listener, shutdown, acceptor).await;
     }
 
     /// Like [`serve`](Self::serve), without CORS or rate limits, and with a few connections of its own.
     pub async fn serve_admin(&self, listener: TcpListener, router: Router, shutdown: CancellationToken) {
-        self.accept(Audience::Admin, listener, router, shutdown, |stream| std::future::ready(Ok(stream)))
-            .await;
+        let acceptor = |stream| std::future::ready(Ok((stream, Protocol::Http1)));
+        self.accept(self.port(Audience::Admin, router), listener, shutdown, acceptor).await;
     }
 
-    async fn accept<F, S>(
-        &self,
-        audience: Audience,
-        listener: TcpListener,
-        router: Router,
-        shutdown: CancellationToken,
-        acceptor: impl Fn(TcpStream) -> F,
-    ) where
-        F: Future<Output = io::Result<S>> + Send + 'static,
-        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
-        let Shared { settings, occupancy, metrics, .. } = &*self.0;
-        // Builds each route now rather than on every request.
-        let router = router.with_state(());
+    fn port(&self, audience: Audience, router: Router) -> Port {
         let vacancies = match audience {
             Audience::Public => self.0.vacancies.clone(),
             Audience::Admin => Arc::new(Semaphore::new(ADMIN_CONNECTIONS)),
         };
+        // Builds each route now rather than on every request.
+        Port { audience, router: router.with_state(()), vacancies, is_strict: false }
+    }
+
+    async fn accept<F, S>(
+        &self,
+        port: Port,
+        listener: TcpListener,
+        shutdown: CancellationToken,
+        acceptor: impl Fn(TcpStream) -> F,
+    ) where
+        F: Future<Output = io::Result<(S, Protocol)>> + Send + 'static,
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let (port, settings) = (Arc::new(port), &self.0.settings);
         let mut tasks = JoinSet::new();
         loop {
             let accepted = tokio::select! {
@@ -115,21 +159,13 @@ impl Edge {
                     continue;
                 }
             };
-            let client = self.0.client(peer, audience);
-            let proxied = address::is_proxy(peer, &settings.trusted_proxies);
-            let max =
-                if client.limited && !proxied { settings.max_connections_per_address } else { usize::MAX };
-            let Some(place) = vacancies.clone().try_acquire_owned().ok().zip(occupancy.seat(client, max))
-            else {
-                metrics.refused.next();
-                continue;
-            };
+            let connection = Connection::new(self.0.clone(), port.clone(), peer);
+            let Some(place) = connection.place() else { continue };
             stream.set_nodelay(true).ok();
-            let connection = Connection::new(self.0.clone(), router.clone(), audience, peer, proxied);
             // Boxed, so that a handshake's state is not part of the task for the connection's whole life.
             let (handshake, shutdown) = (Box::pin(acceptor(stream)), shutdown.child_token());
             tasks.spawn(async move {
-                connection.run(handshake, shutdown, request::answer).await;
+                connection.run(handshake, shutdown).await;
                 drop(place);
             });
         }

@@ -26,7 +26,7 @@ pub struct EdgeSettings {
     #[arg(alias = "trusted-proxy", value_parser = parse_network)]
     pub trusted_proxies: Vec<IpNet>,
 
-    /// Open connections in all.
+    /// Open connections in all. Here and in the next, each further HTTP/2 stream counts as one.
     #[arg(long, env = "KEYSTEAD_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16384")]
     #[arg(value_parser = count())]
     pub max_connections: usize,
@@ -41,7 +41,7 @@ pub struct EdgeSettings {
     #[arg(value_parser = parse_header_size)]
     pub max_header_size: usize,
 
-    /// Time to send a request's headers.
+    /// Time to send a request's headers, with any TLS handshake.
     #[arg(long, env = "KEYSTEAD_HEADER_TIMEOUT", value_name = "TIME", default_value = "15s")]
     #[arg(value_parser = parse_duration)]
     pub header_timeout: Duration,

@@ -2,14 +2,15 @@
 
 use std::hash::RandomState;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use axum::Router;
 use tokio::sync::Semaphore;
 
 use crate::address::Occupancy;
 use crate::metrics::Metrics;
 use crate::turns::Turns;
-use crate::{ClientAddress, EdgeSettings, RateLimiter};
+use crate::{ClientAddress, EdgeSettings, RateLimiter, Tls};
 
 #[derive(Debug)]
 pub(crate) struct Shared {
@@ -22,6 +23,16 @@ pub(crate) struct Shared {
     pub(crate) ids: RandomState,
     pub(crate) capacity: usize,
     pub(crate) vacancies: Arc<Semaphore>,
+    pub(crate) tls: OnceLock<Arc<Tls>>,
+}
+
+/// What the connections of one listener share.
+pub(crate) struct Port {
+    pub(crate) audience: Audience,
+    pub(crate) router: Router,
+    pub(crate) vacancies: Arc<Semaphore>,
+    /// Whether replies tell browsers to use HTTPS alone.
+    pub(crate) is_strict: bool,
 }
 
 /// Whom a listener is for.

@@ -26,7 +26,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use keystead_edge::{Clock, Edge, config};
+use keystead_edge::{Clock, Edge, Listener, Site, Tls, config};
 
 use crate::{
     settings::Settings,
@@ -42,7 +42,14 @@ async fn main() -> ExitCode {
 
 async fn serve(mut settings: Settings) -> Result<()> {
     keystead_edge::init_logs(&settings.edge);
-    if settings.edge.trusted_proxies.is_empty() {
+    let site = Site {
+        flag: "--site",
+        urls: vec![settings.site.origin().parse()?],
+        data_dir: settings.data_dir.as_deref(),
+        is_proxied: !settings.edge.trusted_proxies.is_empty(),
+    };
+    let tls = Tls::open(&settings.tls, site, Clock::system())?;
+    if settings.edge.trusted_proxies.is_empty() && tls.is_none() {
         settings.edge.trusted_proxies = vec!["127.0.0.1/32".parse()?, "::1/128".parse()?];
     }
     if !settings.site.is_https() {
@@ -63,11 +70,11 @@ async fn serve(mut settings: Settings) -> Result<()> {
     }
     let edge = Edge::new(settings.edge.clone(), Clock::system());
     let gate = Arc::new(Gate::new(settings, lists).await?);
-    let listener = keystead_edge::bind(gate.settings.listen).context(match gate.settings.listen.port() {
+    let listener = Listener::bind(gate.settings.listen, tls).context(match gate.settings.listen.port() {
         6287 => "--listen must name a free port; a homeserver with discovery takes 6287 for Pubky TLS",
         _ => "--listen must name a free port",
     })?;
-    writeln!(io::stdout(), "listening on http://{}", listener.local_addr()?).ok();
-    edge.serve(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
+    writeln!(io::stdout(), "listening on {}://{}", gate.settings.tls.scheme(), listener.address()).ok();
+    edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
     Ok(())
 }

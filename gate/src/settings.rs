@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{ArgAction, builder::BoolishValueParser, value_parser};
-use keystead_edge::{EdgeSettings, Rate, parse_duration};
+use keystead_edge::{EdgeSettings, Rate, TlsSettings, parse_duration};
 use keystead_sdk::ServerUrl;
 
 use crate::{group_rule::GroupRule, site::Site};
@@ -56,7 +56,7 @@ pub(crate) struct Settings {
     #[arg(long, env = "KEYSTEAD_SOLANA")]
     pub(crate) solana: bool,
 
-    /// Address and port to serve the proxy on.
+    /// Address and port to serve on.
     #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6287")]
     pub(crate) listen: SocketAddr,
 
@@ -115,6 +115,9 @@ pub(crate) struct Settings {
     /// Check the settings and the lists and exit, without making a file or opening a port.
     #[arg(long)]
     pub(crate) check_config: bool,
+
+    #[command(flatten)]
+    pub(crate) tls: TlsSettings,
 
     #[command(flatten)]
     pub(crate) edge: EdgeSettings,

@@ -104,7 +104,8 @@ async fn greeting(server: &Homeserver) -> String {
         _ => String::new(),
     };
     format!(
-        "listening on http://{}\npublic key   {}\nrelay        {url}/inbox\nadmin        http://{}\n{}{invitation}",
+        "listening on {}://{}\npublic key   {}\nrelay        {url}/inbox\nadmin        http://{}\n{}{invitation}",
+        app.config.tls.scheme(),
         server.address(),
         app.public_key,
         server.admin_address,

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use keystead_edge::{Clock, EdgeSettings, Rate, config, parse_duration, parse_size};
+use keystead_edge::{Clock, EdgeSettings, Rate, Site, Tls, TlsSettings, config, parse_duration, parse_size};
 use keystead_protocol::{ServerUrl, api::SignupPolicy};
 use keystead_relay::RelaySettings;
 
@@ -94,6 +94,10 @@ pub struct Config {
     #[command(flatten, next_help_heading = "Relay")]
     pub relay: RelaySettings,
 
+    /// Where the certificate comes from, if there is no proxy in front.
+    #[command(flatten, next_help_heading = "HTTPS")]
+    pub tls: TlsSettings,
+
     /// Limits on connections, and logging.
     #[command(flatten, next_help_heading = "Connections and logs")]
     pub edge: EdgeSettings,
@@ -111,7 +115,22 @@ impl Config {
 
     /// Where users reach a server that listens on `address`.
     pub(crate) fn url(&self, address: SocketAddr) -> anyhow::Result<ServerUrl> {
-        self.public_url.clone().map_or_else(|| local_url(address), Ok)
+        let local = || Ok(local_url(address)?.as_str().replacen("http", self.tls.scheme(), 1).parse()?);
+        self.public_url.clone().map_or_else(local, Ok)
+    }
+
+    pub(crate) fn tls(&self) -> anyhow::Result<Option<Tls>> {
+        let served = self
+            .authenticator_url
+            .iter()
+            .filter(|_| self.authenticator_dir.is_some() && self.public_url.is_some());
+        let site = Site {
+            flag: "--public-url",
+            urls: self.public_url.iter().chain(served).map(|url| url.as_url().clone()).collect(),
+            data_dir: self.cluster.is_off().then_some(&self.data_dir),
+            is_proxied: !self.edge.trusted_proxies.is_empty(),
+        };
+        Tls::open(&self.tls, site, self.clock.clone())
     }
 
     /// A link that opens the browser authenticator, if there is one. No server sees what a fragment holds.

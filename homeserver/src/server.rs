@@ -2,7 +2,7 @@
 
 use std::{fmt, net::SocketAddr, sync::Arc};
 
-use keystead_edge::{CancellationToken, Edge};
+use keystead_edge::{CancellationToken, Edge, Listener};
 use keystead_protocol::{PublicKey, SecretText, ServerUrl};
 use keystead_rules::{
     invites::{self, InviteCode},
@@ -46,6 +46,7 @@ impl Homeserver {
     /// Finds what is wrong with `config`, short of opening the data, binding a port or contacting anything.
     pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
         Authenticator::load(config)?;
+        config.tls()?;
         Network::check(config)?;
         let (listen, folder) = (config.listen, &config.data_dir);
         anyhow::ensure!(
@@ -62,6 +63,7 @@ impl Homeserver {
 
     async fn launch(mut config: Config) -> anyhow::Result<Self> {
         let authenticator = Authenticator::load(&config)?;
+        let tls = config.tls()?;
         let mut pubky = Network::prepare(&mut config)?;
         let redis = wiring::redis(&config).await?;
         let folder = config
@@ -69,8 +71,8 @@ impl Homeserver {
             .is_off()
             .then(|| DataFolder::open(&config.data_dir, config.verify_limit))
             .transpose()?;
-        let listener = keystead_edge::bind(config.listen)?;
-        let address = listener.local_addr()?;
+        let listener = Listener::bind(config.listen, tls)?;
+        let address = listener.address();
         let url = config.url(address)?;
         let admin = admin::Listener::bind(config.admin_listen)?;
         let shutdown = CancellationToken::new();
@@ -93,10 +95,10 @@ impl Homeserver {
 
         let tasks = TaskTracker::new();
         tasks.spawn(upkeep::run(app.clone()));
+        let serving = edge.serve_site(listener, router.clone(), shutdown.clone());
         let admin_address = admin.start(&app, wiring::admin_folder(config), &edge, &relay, &tasks)?;
-        pubky.start(&app, &edge, [router.clone(), relay.router()], &tasks).await?;
-        let shutdown = shutdown.clone();
-        tasks.spawn(async move { edge.serve(listener, router, shutdown).await });
+        pubky.start(&app, &edge, [router, relay.router()], &tasks).await?;
+        tasks.spawn(serving);
         tasks.close();
 
         let stopping = app.clone();

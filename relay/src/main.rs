@@ -9,9 +9,12 @@ use std::{env, thread};
 use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
-use keystead_edge::{Clock, Edge, EdgeSettings, Problem, Redis, SecretUrl, config};
+use keystead_edge::{
+    Clock, Edge, EdgeSettings, Listener, Problem, Redis, SecretUrl, Site, Tls, TlsSettings, config,
+};
 use keystead_relay::{Relay, RelaySettings};
 use tokio::runtime::{Builder, Runtime};
+use url::Url;
 
 /// Carries sign-in answers from authenticators to apps, through short-lived inboxes.
 #[derive(clap::Parser)]
@@ -20,6 +23,10 @@ struct Options {
     /// Address and port to serve on.
     #[arg(long, env = "KEYSTEAD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6285")]
     listen: SocketAddr,
+
+    /// The URL that users reach, for --acme and --redirect-listen.
+    #[arg(long, env = "KEYSTEAD_PUBLIC_URL", value_name = "URL")]
+    public_url: Option<Url>,
 
     /// Folder in which messages survive a restart. Without it they are kept in memory.
     #[arg(long, env = "KEYSTEAD_DATA_DIR", value_name = "DIR")]
@@ -49,6 +56,9 @@ struct Options {
 
     #[command(flatten)]
     relay: RelaySettings,
+
+    #[command(flatten)]
+    tls: TlsSettings,
 
     #[command(flatten)]
     edge: EdgeSettings,
@@ -83,12 +93,19 @@ async fn run(options: Options) -> anyhow::Result<()> {
         options.redis_url.is_none() || options.data_dir.is_none(),
         "--redis-url and --data-dir each say where inboxes are kept; give only one"
     );
+    let site = Site {
+        flag: "--public-url",
+        urls: options.public_url.into_iter().collect(),
+        data_dir: options.data_dir.as_deref(),
+        is_proxied: !options.edge.trusted_proxies.is_empty(),
+    };
+    let tls = Tls::open(&options.tls, site, Clock::system())?;
     if options.check_config {
         return Ok(io::stdout().write_all(b"The settings are valid.\n")?);
     }
     keystead_edge::init_logs(&options.edge);
     let shutdown = keystead_edge::shutdown_on_signal()?;
-    let listener = keystead_edge::bind(options.listen)?;
+    let listener = Listener::bind(options.listen, tls)?;
     let metrics_listener = options.metrics_listen.map(keystead_edge::bind).transpose()?;
     let redis = match &options.redis_url {
         Some(url) => Some(Redis::connect(url).await?),
@@ -101,7 +118,7 @@ async fn run(options: Options) -> anyhow::Result<()> {
     };
     let edge = Edge::sharing(options.edge, Clock::system(), redis.as_ref());
 
-    let mut lines = format!("listening on http://{}\n", listener.local_addr()?);
+    let mut lines = format!("listening on {}://{}\n", options.tls.scheme(), listener.address());
     if let Some(listener) = &metrics_listener {
         lines += &format!("metrics on http://{}\n", listener.local_addr()?);
     }
@@ -110,7 +127,7 @@ async fn run(options: Options) -> anyhow::Result<()> {
 
     // The greeting is that of Pubky's relay, for monitors that look for it.
     let routes = relay.router().route("/", get("Http Relay")).fallback(not_found);
-    tokio::join!(edge.serve(listener, routes, shutdown.clone()), async {
+    tokio::join!(edge.serve_site(listener, routes, shutdown.clone()), async {
         if let Some(listener) = metrics_listener {
             edge.serve_admin(listener, monitoring(edge.clone(), relay.clone()), shutdown.clone()).await;
         }
@@ -120,11 +137,11 @@ async fn run(options: Options) -> anyhow::Result<()> {
 }
 
 fn monitoring(edge: Edge, relay: Relay) -> Router {
-    let watched = relay.clone();
+    let watched = (relay.clone(), edge.clone());
     let health = move || async move {
         let failing =
             || Problem::new(StatusCode::SERVICE_UNAVAILABLE, "store_unavailable", "The store is failing.");
-        watched.is_healthy().then_some("ok").ok_or_else(failing)
+        if watched.0.is_healthy() { watched.1.health("ok") } else { Err(failing()) }
     };
     let metrics = move || async move {
         ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], edge.metrics() + &relay.metrics())

@@ -187,6 +187,11 @@ impl Call {
         Self { reuse: Reuse::Never, ..self }
     }
 
+    /// Marks a long poll or a stream of events.
+    pub(crate) fn staying_open(self) -> Self {
+        Self { reuse: Reuse::InTurn, ..self }
+    }
+
     pub(crate) fn method(&self) -> &Method {
         self.request.method()
     }

@@ -14,6 +14,13 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A ping waits behind whatever is being sent, which takes long on a slow line.
+const PING_AFTER: Duration = Duration::from_secs(15);
+const PING_TIMEOUT: Duration = Duration::from_secs(60);
+
+const STREAM_WINDOW: u32 = 4 << 20;
+const MAX_FRAME: u32 = 256 << 10;
+
 /// Each homeserver that is reached by Pubky TLS has a pool of its own, and strangers can name any number.
 const MAX_POOLS: usize = 256;
 
@@ -33,6 +40,9 @@ pub(crate) enum Way {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Reuse {
     Allowed,
+    /// One after another, by HTTP/1.1. It is for requests that stay open: they would use up the streams that a
+    /// server allows an HTTP/2 connection, and all other requests would wait behind them.
+    InTurn,
     Never,
 }
 
@@ -58,6 +68,13 @@ impl Way {
             // A redirect would carry credentials along.
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
+            // Every retry would go to a shared connection that has died unnoticed.
+            .http2_keep_alive_interval(PING_AFTER)
+            .http2_keep_alive_timeout(PING_TIMEOUT)
+            .http2_max_frame_size(MAX_FRAME)
+            .http2_initial_stream_window_size(STREAM_WINDOW)
+            // So that downloads which nobody is reading hold up no other.
+            .http2_initial_connection_window_size(256 * STREAM_WINDOW)
             .user_agent(concat!("keystead-sdk/", env!("CARGO_PKG_VERSION")))
             // Another crate in the app may turn these on. A proxy that then compresses a file hides its
             // size and changes its entity tag.
@@ -65,9 +82,11 @@ impl Way {
             .no_brotli()
             .no_zstd()
             .no_deflate();
-        if reuse == Reuse::Never {
-            builder = builder.pool_max_idle_per_host(0);
-        }
+        builder = match reuse {
+            Reuse::Allowed => builder,
+            Reuse::InTurn => builder.http1_only(),
+            Reuse::Never => builder.pool_max_idle_per_host(0),
+        };
         match self {
             Self::Guarded(guard) => {
                 builder = builder.dns_resolver(*guard);

@@ -81,7 +81,7 @@ impl Mailbox {
         let mut backoff = Backoff::default();
         loop {
             let earliest_next = Instant::now() + MIN_POLL_GAP;
-            let reply = self.call(Method::GET, suffix).timeout(Some(POLL_TIMEOUT)).send();
+            let reply = self.call(Method::GET, suffix).staying_open().timeout(Some(POLL_TIMEOUT)).send();
             match async { Reply::bytes(reply.await?, MAX_MESSAGE_BYTES).await }.await {
                 Ok(message) => return Ok(message),
                 Err(error) if error.status() == Some(408) => {

@@ -4,4 +4,6 @@ mod config;
 mod limits;
 mod rates;
 mod replies;
+mod secure;
+mod streams;
 mod support;

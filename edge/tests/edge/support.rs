@@ -4,7 +4,9 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::routing::{get, post};
 use axum::{Extension, Router};
-use keystead_edge::{CancellationToken, ClientAddress, Clock, Edge, EdgeSettings, config, read_body};
+use keystead_edge::{
+    CancellationToken, ClientAddress, Clock, Edge, EdgeSettings, Listener, Tls, config, read_body,
+};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
@@ -63,14 +65,18 @@ pub(crate) fn listen() -> (tokio::net::TcpListener, SocketAddr) {
 
 impl Server {
     pub(crate) fn start(flags: &str) -> Self {
+        Self::start_with(flags, |_| None)
+    }
+
+    pub(crate) fn start_with(flags: &str, tls: impl FnOnce(&Clock) -> Option<Tls>) -> Self {
         let flags: Flags =
             config::try_parse_from(["test"].into_iter().chain(flags.split_whitespace())).unwrap();
         let (clock, shutdown, release) =
             (Clock::manual(1_000), CancellationToken::new(), CancellationToken::new());
         let edge = Edge::new(flags.edge, clock.clone());
-        let (listener, address) = listen();
-        let parts = (edge.clone(), routes(release.clone()), shutdown.clone());
-        let task = tokio::spawn(async move { parts.0.serve(listener, parts.1, parts.2).await });
+        let listener = Listener::bind(([127, 0, 0, 1], 0).into(), tls(&clock)).unwrap();
+        let address = listener.address();
+        let task = tokio::spawn(edge.serve_site(listener, routes(release.clone()), shutdown.clone()));
         Self { address, edge, clock, shutdown, release, task }
     }
 

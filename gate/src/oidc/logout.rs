@@ -45,7 +45,11 @@ pub(super) async fn ask(State(gate): Shared, uri: Uri, headers: HeaderMap) -> Re
     match (gate.stored_session(&headers).map(|(cookie, _)| cookie.row()), named) {
         (Some(own), Some(named)) if own == named => return gate.sign_out(&headers, next.as_str()).await,
         (Some(_), _) => {
-            return Ok(pages::sign_out(&gate, Some(&format!("{CONFIRM_LOGOUT}?{}", params.query(&[]))), None));
+            return Ok(pages::sign_out(
+                &gate,
+                Some(&format!("{CONFIRM_LOGOUT}?{}", params.query(&[]))),
+                None,
+            ));
         }
         // A frame or an app's back end sends no cookie.
         (None, Some(named)) => gate.close_session(&named).await?,

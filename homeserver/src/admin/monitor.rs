@@ -41,7 +41,7 @@ impl Monitor {
 
 async fn health(State(monitor): State<Monitor>) -> Reply {
     match monitor.failing_part().await {
-        None => Ok(uncached("text/plain", "ok\n")),
+        None => Ok(uncached("text/plain", monitor.edge.health("ok\n")?)),
         Some(part) => {
             Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", format!("{part} is failing"))
                 .into())

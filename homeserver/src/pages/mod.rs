@@ -78,7 +78,7 @@ struct Link<'a> {
 fn own_url(app: &App, headers: &HeaderMap) -> String {
     let host = conditions::text(headers, &header::HOST).and_then(|host| host.parse::<Domain>().ok());
     match host.filter(|_| app.config.public_url.is_none()) {
-        Some(host) => format!("http://{host}"),
+        Some(host) => format!("{}://{host}", app.config.tls.scheme()),
         None => app.url.to_string(),
     }
 }

@@ -138,8 +138,8 @@ fn set_cookie(app: &App, request: &HeaderMap, name: &str, value: &str, life: Dur
     let is_domain =
         bare.contains('.') && !bare.starts_with('[') && bare.parse::<std::net::Ipv4Addr>().is_err();
     // A reverse proxy may have replaced `Host` with this server's own address.
-    let is_proxied = app.config.public_url.as_ref().is_some_and(|url| url.as_url().scheme() == "https");
+    let is_https = app.url.as_url().scheme() == "https";
     let reach =
-        if is_proxied || is_domain || host::split(host).is_some() { "; Secure; SameSite=None" } else { "" };
+        if is_https || is_domain || host::split(host).is_some() { "; Secure; SameSite=None" } else { "" };
     header_value(format!("{name}={value}; HttpOnly; Path=/; Max-Age={}{reach}", life.as_secs()))
 }

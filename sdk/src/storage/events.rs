@@ -232,7 +232,7 @@ impl Source {
             true => self.native_call("/stream"),
             false => self.pubky_call().query_some("live", self.is_live.then_some(true)),
         };
-        let mut reader = Reader::new(self.storage.open(call, &self.subject()).await?)?;
+        let mut reader = Reader::new(self.storage.open(call.staying_open(), &self.subject()).await?)?;
         if self.is_native {
             let first = reader.next().await?.filter(|first| first.name == "ready").ok_or_else(closed)?;
             let ready: Ready = serde_json::from_str(&first.data.concat()).map_err(|_| ill_formed())?;

@@ -16,7 +16,10 @@ use keystead_protocol::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::wire::{Call, Http};
+use crate::{
+    tls::{CertificateFiles, over_http2},
+    wire::{Call, Http},
+};
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -25,6 +28,7 @@ pub struct Server {
     site: Site,
     pub config: Config,
     folder: TempDir,
+    _certificate: Option<CertificateFiles>,
 }
 
 impl Server {
@@ -40,12 +44,16 @@ impl Server {
         Self::launch(config, folder).await
     }
 
-    async fn launch(config: Config, folder: TempDir) -> Self {
+    async fn launch(mut config: Config, folder: TempDir) -> Self {
+        let is_plain = config.public_url.as_ref().is_some_and(|url| url.as_url().scheme() == "http");
+        let certificate = (over_http2() && !is_plain).then(CertificateFiles::default);
+        (config.tls.tls_cert, config.tls.tls_key) =
+            certificate.as_ref().map(|files| (files.chain.clone(), files.key.clone())).unzip();
         let server = Homeserver::start(config.clone()).await.unwrap();
         // The bound address rather than a public URL, so that no test can leave loopback.
-        let url = format!("http://{}", server.address()).parse().unwrap();
+        let url = format!("{}://{}", config.tls.scheme(), server.address()).parse().unwrap();
         let site = Site::new(url, server.public_key(), config.clock.clone());
-        Self { server, site, config, folder }
+        Self { server, site, config, folder, _certificate: certificate }
     }
 
     /// Stops, and starts again on the same address and data.

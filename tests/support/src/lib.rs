@@ -9,4 +9,5 @@ pub mod guest;
 pub mod harness;
 pub mod load;
 pub mod person;
+pub mod tls;
 pub mod wire;

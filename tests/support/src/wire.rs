@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use keystead_protocol::ServerUrl;
-use reqwest::{Client, Method, RequestBuilder, Response, header::HeaderMap, redirect::Policy};
+use reqwest::{Certificate, Client, Method, RequestBuilder, Response, header::HeaderMap, redirect::Policy};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
 };
+
+use crate::tls;
 
 /// How long anything is waited for. It ends a hung test, and is far beyond what a loaded machine needs.
 pub const PATIENCE: Duration = Duration::from_secs(180);
@@ -18,7 +20,7 @@ pub const PATIENCE: Duration = Duration::from_secs(180);
 pub fn http() -> Client {
     Client::builder()
         .no_proxy()
-        .tls_certs_only([])
+        .tls_certs_only([Certificate::from_der(tls::CERTIFICATE.cert.der()).unwrap()])
         .redirect(Policy::none())
         .timeout(PATIENCE)
         .build()
@@ -87,13 +89,18 @@ impl Http {
 
     /// Sends a request's head as it is, and leaves the body to the test.
     pub async fn begin(&self, method: &str, target: &str, headers: &str) -> Raw {
-        let mut socket =
-            TcpStream::connect(self.url.as_url().socket_addrs(|| None).unwrap()[0]).await.unwrap();
+        let socket = TcpStream::connect(self.url.as_url().socket_addrs(|| None).unwrap()[0]).await.unwrap();
         let bearer = self
             .bearer
             .as_ref()
             .map(|bearer| format!("Authorization: Bearer {bearer}\r\n"))
             .unwrap_or_default();
+        let mut socket: Box<dyn Socket> = match self.url.as_url().scheme() {
+            "http" => Box::new(socket),
+            // HTTP/2 has no transfer codings.
+            _ if headers.contains("Transfer-Encoding") => Box::new(tls::connect(socket, "http/1.1").await),
+            _ => return Raw(Box::new(tls::stream(socket, method, target, &(bearer + headers)).await)),
+        };
         let head = format!("{method} {target} HTTP/1.1\r\nHost: localhost\r\n{bearer}{headers}\r\n");
         socket.write_all(head.as_bytes()).await.unwrap();
         Raw(socket)
@@ -108,7 +115,11 @@ impl Http {
     }
 }
 
-pub struct Raw(pub TcpStream);
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
+
+pub struct Raw(pub Box<dyn Socket>);
 
 impl Raw {
     pub async fn send(&mut self, bytes: &[u8]) {

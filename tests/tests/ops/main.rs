@@ -7,6 +7,7 @@ mod damage;
 mod deployment;
 mod fixtures;
 mod guidance;
+mod https;
 mod limits;
 mod listener;
 mod support;

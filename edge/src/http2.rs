@@ -1,0 +1,231 @@
+//! HTTP/2. Each stream is held to the bounds of a connection.
+//!
+//! It is driven here rather than by hyper, which lets go of a reply once it is queued: a client that grants
+//! no window could then leave any number of replies in memory, uncounted and for good.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
+
+use axum::http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use bytes::{Buf, Bytes};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use h2::server::{Builder, SendResponse};
+use h2::{Reason, RecvStream, SendStream};
+use hyper::body::{Body, Frame, SizeHint};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, timeout_at};
+
+use crate::connection::{Busy, Connection};
+use crate::request::{self, Reply};
+
+/// What one upload may have on its way or unread: 20 MB a second over a round trip of 50 ms.
+const STREAM_WINDOW: u32 = 1 << 20;
+
+const MAX_STREAMS: usize = 1024;
+const MAX_FRAME: u32 = 256 << 10;
+
+/// Streams that are taken before those already open get a turn. A client that has reset this many before they
+/// could be taken loses its connection.
+const BATCH: usize = 128;
+
+/// They are about one HTTP/1.1 connection, and HTTP/2 forbids them.
+const HOP_HEADERS: [&str; 5] =
+    ["connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade"];
+
+/// Serves until the client leaves, or until `closing` has come and the open streams have ended.
+pub(crate) async fn serve(
+    connection: &Arc<Connection>,
+    io: impl AsyncRead + AsyncWrite + Unpin,
+    closing: impl Future<Output = ()>,
+) {
+    let settings = &connection.edge.settings;
+    let most = settings.max_connections_per_address.min(MAX_STREAMS) as u32;
+    let handshake = Builder::new()
+        .max_concurrent_streams(most)
+        .max_pending_accept_reset_streams(BATCH)
+        .max_header_list_size(settings.max_header_size as u32)
+        .max_frame_size(MAX_FRAME)
+        .initial_window_size(STREAM_WINDOW)
+        // Room for all at once, so that an upload that is being slowed holds up no other.
+        .initial_connection_window_size(most * STREAM_WINDOW)
+        .handshake(io);
+    let mut closing = pin!(closing);
+    let mut http = tokio::select! {
+        http = handshake => match http {
+            Ok(http) => http,
+            Err(_) => return,
+        },
+        () = &mut closing => return,
+    };
+    let (mut streams, mut steps, mut is_closing) = (FuturesUnordered::new(), connection.steps(), false);
+    poll_fn(|cx| {
+        if !is_closing && closing.as_mut().poll(cx).is_ready() {
+            is_closing = true;
+            http.graceful_shutdown();
+        }
+        while let Poll::Ready(Some(())) = streams.poll_next_unpin(cx) {}
+        for taken in 0..BATCH {
+            let (request, mut respond) = match steps.take(cx, |cx| http.poll_accept(cx)) {
+                Poll::Ready(Some(Ok(stream))) => stream,
+                Poll::Ready(_) => return Poll::Ready(()),
+                Poll::Pending if taken > 0 => break,
+                // The replies are out. Without this, h2 would wait for the client to answer a ping.
+                Poll::Pending if is_closing && streams.is_empty() => {
+                    http.abrupt_shutdown(Reason::NO_ERROR);
+                    return http.poll_closed(cx).map(drop);
+                }
+                Poll::Pending => return Poll::Pending,
+            };
+            // One stream has the connection's own place.
+            match (!streams.is_empty()).then(|| connection.place()) {
+                Some(None) => respond.send_reset(Reason::REFUSED_STREAM),
+                place => {
+                    let busy = Busy::new(connection);
+                    streams.push(async move {
+                        exchange(busy, request, respond).await;
+                        drop(place);
+                    });
+                }
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+/// Ends early if the client resets the stream. Dropping an unfinished stream resets it.
+async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendResponse<Piece>) -> Option<()> {
+    let connection = busy.0.clone();
+    let (mut head, stream) = request.into_parts();
+    if let Some(host) = head.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
+        head.headers.entry(header::HOST).or_insert(host);
+    }
+    let is_head = head.method == Method::HEAD;
+    let waits = head
+        .headers
+        .get(header::EXPECT)
+        .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    let (wanted, mut on_wanted) = waits.then(oneshot::channel).unzip();
+    let left = head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+
+    // The answer is polled first, so a request that is reset at once still counts against its rate.
+    let mut answer = pin!(request::answer(busy, Request::from_parts(head, Upload { stream, left, wanted })));
+    let answered = poll_fn(|cx| {
+        if let Poll::Ready(response) = answer.as_mut().poll(cx) {
+            return Poll::Ready(Some(response));
+        }
+        if let Some(Poll::Ready(outcome)) = on_wanted.as_mut().map(|on_wanted| Pin::new(on_wanted).poll(cx)) {
+            on_wanted = None;
+            let mut go_on = Response::new(());
+            *go_on.status_mut() = StatusCode::CONTINUE;
+            outcome.ok().and_then(|()| respond.send_informational(go_on).ok());
+        }
+        respond.poll_reset(cx).map(|_| None)
+    });
+    let (mut head, mut body) = answered.await?.into_parts();
+
+    let has_no_content = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    for name in HOP_HEADERS.into_iter().chain(has_no_content.then_some("content-length")) {
+        head.headers.remove(name);
+    }
+    head.headers.entry(header::DATE).or_insert(httpdate::fmt_http_date(SystemTime::now()).try_into().ok()?);
+    let is_whole = is_head || has_no_content || body.is_end_stream();
+    let mut stream = respond.send_response(Response::from_parts(head, ()), is_whole).ok()?;
+    if !is_whole && send(&connection, &mut body, &mut stream).await.is_none() {
+        stream.send_reset(Reason::INTERNAL_ERROR);
+    }
+    Some(())
+}
+
+/// Hands h2 one piece at a time, and waits until the client has taken it.
+async fn send(connection: &Connection, body: &mut Reply, stream: &mut SendStream<Piece>) -> Option<()> {
+    loop {
+        let frame = poll_fn(|cx| match stream.poll_reset(cx) {
+            Poll::Ready(_) => Poll::Ready(None),
+            Poll::Pending => Pin::new(&mut *body).poll_frame(cx).map(Some),
+        });
+        let frame = frame.await?.transpose().ok()?;
+        let is_last = frame.is_none() || body.is_end_stream();
+        let bytes = frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+        let (moved, mut progress) = watch::channel(Instant::now());
+        stream.send_data(Piece { bytes, moved }, is_last).ok()?;
+        loop {
+            let deadline = *progress.borrow() + connection.edge.settings.stall_timeout;
+            if deadline <= Instant::now() {
+                connection.edge.metrics.timed_out.next();
+                return None;
+            }
+            // No change is announced, so this is the piece being dropped.
+            if timeout_at(deadline, progress.changed()).await.is_ok() {
+                break;
+            }
+        }
+        if is_last {
+            return Some(());
+        }
+    }
+}
+
+/// Part of a reply. It notes when some of it was last written.
+struct Piece {
+    bytes: Bytes,
+    moved: watch::Sender<Instant>,
+}
+
+impl Buf for Piece {
+    fn remaining(&self) -> usize {
+        self.bytes.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.bytes.advance(count);
+        self.moved.send_if_modified(|moved| {
+            *moved = Instant::now();
+            false
+        });
+    }
+}
+
+/// A request's body. h2 fails it if it is reset, or is not of the length that it declared.
+struct Upload {
+    stream: RecvStream,
+    left: Option<u64>,
+    /// Told at the first read, if the client waits for leave to send.
+    wanted: Option<oneshot::Sender<()>>,
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = h2::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+        if let Some(wanted) = self.wanted.take() {
+            wanted.send(()).ok();
+        }
+        let Some(data) = ready!(self.stream.poll_data(cx)?) else { return Poll::Ready(None) };
+        self.stream.flow_control().release_capacity(data.len())?;
+        self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
+        Poll::Ready(Some(Ok(Frame::data(data))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.stream.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.left.map_or_else(SizeHint::new, SizeHint::with_exact)
+    }
+}
