@@ -1,7 +1,7 @@
 //! One large file, and one file written many times.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::Write,
     process::Command,
     time::{Duration, Instant},
@@ -9,25 +9,55 @@ use std::{
 
 use anyhow::{Result, ensure};
 use keystead_tests::Server;
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use crate::{
     Options,
     report::{Report, median},
     system::{MIB, disk_use, output},
-    target::{Homeserver, Target, filler},
+    target::{Homeserver, Target, User, filler},
 };
 
 const LARGE_MIB: usize = 1024;
 const OVERWRITES: usize = 5_000;
 
-pub(crate) async fn large(options: &Options, report: &mut Report) -> Result<()> {
-    let folder = TempDir::new()?;
-    let (source, copy) = (folder.path().join("source"), folder.path().join("copy"));
-    let (mut file, block) = (File::create(&source)?, filler(1 << 20));
-    (0..LARGE_MIB).try_for_each(|_| file.write_all(block.as_bytes()))?;
-    file.sync_all()?;
+/// 1 GiB on disk.
+pub(crate) struct LargeFile(NamedTempFile);
 
+impl LargeFile {
+    pub(crate) fn new() -> Result<Self> {
+        let (mut file, block) = (NamedTempFile::new()?, filler(1 << 20));
+        (0..LARGE_MIB).try_for_each(|_| file.write_all(block.as_bytes()))?;
+        file.as_file().sync_all()?;
+        Ok(Self(file))
+    }
+
+    /// Moves it up or down with curl, and gives the MiB a second.
+    pub(crate) fn transfer(
+        &self,
+        server: &Homeserver,
+        user: &User,
+        is_upload: bool,
+        flags: &[&str],
+    ) -> Result<f64> {
+        let (status, size) = if is_upload { (201, "size_upload") } else { (200, "size_download") };
+        let mut curl = Command::new("curl");
+        curl.args(["-qsS", "--noproxy", "*", "--max-time", "300", "-o", "/dev/null", "-w"]);
+        curl.arg(format!("%{{http_code}} %{{{size}}}"))
+            .args(["-H", user.authorization().trim_end()])
+            .args(flags);
+        if is_upload {
+            curl.arg("-T").arg(self.0.path());
+        }
+        let (speed, printed) = speed(curl.arg(server.target.url() + &user.at("/priv/large")))?;
+        ensure!(printed == format!("{status} {}", LARGE_MIB << 20), "curl said {printed}");
+        Ok(speed)
+    }
+}
+
+pub(crate) async fn large(options: &Options, report: &mut Report) -> Result<()> {
+    let (folder, large) = (TempDir::new()?, LargeFile::new()?);
+    let (source, copy) = (large.0.path(), folder.path().join("copy"));
     let (mut copies, mut speeds, mut added) = (Vec::new(), [Vec::new(), Vec::new()], [0.0_f64; 2]);
     for _ in 0..options.runs {
         let ends = [format!("if={}", source.display()), format!("of={}", copy.display())];
@@ -36,18 +66,10 @@ pub(crate) async fn large(options: &Options, report: &mut Report) -> Result<()> 
 
         let server = Homeserver::keystead().await?;
         let (pid, user) = (server.target.pid, server.users(1).await?.remove(0));
-        for (direction, status, size) in [(0, 201, "size_upload"), (1, 200, "size_download")] {
-            let mut curl = Command::new("curl");
-            curl.args(["-qsS", "--noproxy", "*", "--max-time", "300", "-o", "/dev/null", "-w"]);
-            curl.arg(format!("%{{http_code}} %{{{size}}}")).args(["-H", user.authorization().trim_end()]);
-            if direction == 0 {
-                curl.arg("-T").arg(&source);
-            }
+        for direction in [0, 1] {
             pid.reset_peak()?;
             let before = pid.memory()?;
-            let (speed, printed) = speed(curl.arg(server.target.url() + &user.at("/priv/large")))?;
-            ensure!(printed == format!("{status} {}", LARGE_MIB << 20), "curl said {printed}");
-            speeds[direction].push(speed);
+            speeds[direction].push(large.transfer(&server, &user, direction == 0, &[])?);
             added[direction] = added[direction].max((pid.peak_memory()? - before) / MIB);
         }
     }

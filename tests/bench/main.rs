@@ -17,6 +17,7 @@ mod scale;
 mod sign_in;
 mod system;
 mod target;
+mod tls;
 mod wrk;
 
 use std::path::PathBuf;
@@ -79,6 +80,8 @@ enum Part {
     Folders,
     /// Disk use of overwrites.
     Overwrite,
+    /// Reads over TLS, and a 1 GiB file over HTTP/2.
+    Tls,
     /// A tenfold larger data set, and starting after a crash.
     Scale,
     /// One user beside the worst that another can do.
@@ -123,6 +126,7 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
             Part::Folders => folders::run(options, report).await?,
             Part::Overwrite => files::overwrite(report).await?,
             Part::Neighbours => neighbours::run(options, report).await?,
+            Part::Tls => tls::run(options, report).await?,
             Part::Far => far::run(options, peers, report).await?,
             Part::Scale => scale::run(options, report).await?,
         }

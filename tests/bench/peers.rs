@@ -93,7 +93,7 @@ pub(crate) async fn relay(program: &Path, on_disk: bool) -> Result<Target> {
     Ok(start("http-relay", &mut command, port).await?.keeping(folder))
 }
 
-async fn start(name: &'static str, command: &mut Command, port: u16) -> Result<Target> {
+pub(crate) async fn start(name: &'static str, command: &mut Command, port: u16) -> Result<Target> {
     // No proxy or log setting reaches it.
     let mut process = Process::spawn(command.env_clear());
     let (address, deadline) = (format!("127.0.0.1:{port}"), Instant::now() + PATIENCE);

@@ -18,8 +18,9 @@ use keystead_protocol::{
     pubky::{GrantProof, GrantSessionReply, SignedGrant},
     random, text,
 };
+use keystead_test_support::tls::CERTIFICATE;
 use keystead_tests::{Process, Server, command};
-use reqwest::{Client, RequestBuilder, Response};
+use reqwest::{Certificate, Client, RequestBuilder, Response};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::{
@@ -45,13 +46,18 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const FLAGS: [&str; 2] = ["--max-grants", "10000000"];
 
 pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| {
-    let builder = Client::builder().no_proxy().tls_certs_only([]).read_timeout(PATIENCE);
+    let builder = Client::builder()
+        .no_proxy()
+        .tls_certs_only(Certificate::from_der(CERTIFICATE.cert.der()))
+        .http1_only()
+        .read_timeout(PATIENCE);
     builder.redirect(reqwest::redirect::Policy::none()).build().expect("the settings are valid")
 });
 
 pub(crate) struct Target {
     pub(crate) name: &'static str,
     pub(crate) is_peer: bool,
+    pub(crate) scheme: &'static str,
     pub(crate) address: String,
     pub(crate) pid: Pid,
     /// PostgreSQL's first process, if the server uses it.
@@ -67,6 +73,7 @@ impl Target {
         Self {
             name,
             is_peer: false,
+            scheme: "http",
             address,
             pid: Pid(process.id()),
             database: None,
@@ -78,8 +85,9 @@ impl Target {
     /// Starts one of Keystead's servers with no data folder.
     pub(crate) fn start(command: &mut Command) -> Self {
         let process = Process::spawn(command.args(["--listen", "127.0.0.1:0", "--rate-limits", "off"]));
-        let address = process.line_with("listening on").rsplit('/').next().unwrap_or_default().to_owned();
-        Self::new("Keystead", address, process)
+        let line = process.line_with("listening on");
+        let target = Self::new("Keystead", line.rsplit('/').next().unwrap_or_default().to_owned(), process);
+        Self { scheme: if line.contains("https:") { "https" } else { "http" }, ..target }
     }
 
     /// Takes `server` over.
@@ -93,6 +101,7 @@ impl Target {
         Self {
             name: "Keystead",
             is_peer: false,
+            scheme: "http",
             address,
             pid,
             database: None,
@@ -106,8 +115,13 @@ impl Target {
         Self { _running: Box::new((self._running, more)), ..self }
     }
 
+    /// Drops `first` before the server is killed.
+    pub(crate) fn stopping_first(self, first: impl Any) -> Self {
+        Self { _running: Box::new((first, self._running)), ..self }
+    }
+
     pub(crate) fn url(&self) -> String {
-        format!("http://{}", self.address)
+        format!("{}://{}", self.scheme, self.address)
     }
 
     /// Opens a connection, and sends `request` or the start of one.
