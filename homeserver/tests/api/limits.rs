@@ -173,7 +173,9 @@ async fn streams_are_bounded_and_freed_on_disconnect() {
 #[tokio::test]
 async fn a_refusal_that_leaves_a_body_unread_says_that_the_connection_closes() {
     let (server, user, app) = setup(|_| {}).await;
-    assert_eq!(server.put(&user.at("/pub/a"), "unread").expect(401).await.header("connection"), "close");
+    // HTTP/2 ends the one stream.
+    let said = if keystead_test_support::tls::over_http2() { "" } else { "close" };
+    assert_eq!(server.put(&user.at("/pub/a"), "unread").expect(401).await.header("connection"), said);
     assert_eq!(app.put(&user.at("/pub/a"), "read").expect(201).await.header("connection"), "");
     assert_eq!(app.put(&user.at("/pub/a"), chunked(b"read")).expect(201).await.header("connection"), "");
 }

@@ -157,7 +157,8 @@ async fn the_authenticators_host_serves_its_files_and_nothing_else() {
     let app = user.app("/:rw").await;
     app.put(&user.at("/pub/a.js"), "a user's code").expect(201).await;
     assert_eq!(server.get("/info").read::<Value>().await["authenticator"], AUTHENTICATOR);
-    assert!(page(&navigate(&server, "/").expect(200).await).contains("https://auth.example/#signup=http%3A"));
+    let link = format!("https://auth.example/#signup={}%3A", server.url.as_url().scheme());
+    assert!(page(&navigate(&server, "/").expect(200).await).contains(&link));
     server.get("/assets/app.js").expect(404).await;
 
     for host in ["auth.example", "AUTH.example.:8443"] {

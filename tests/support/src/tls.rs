@@ -22,7 +22,7 @@ use tokio_rustls::{
 
 /// Self-signed, and for each name that the suites give a server.
 pub static CERTIFICATE: LazyLock<CertifiedKey<KeyPair>> = LazyLock::new(|| {
-    let names = ["127.0.0.1", "localhost", "auth.localhost", "home.example", "auth.example"];
+    let names = ["127.0.0.1", "localhost", "auth.localhost", "home.example", "auth.example", "poser.example"];
     rcgen::generate_simple_self_signed(names.map(String::from)).unwrap()
 });
 
