@@ -226,6 +226,7 @@ paths:
         - $ref: '#/components/parameters/cursor'
         - $ref: '#/components/parameters/limit'
         - $ref: '#/components/parameters/shallow'
+        - { name: folders, in: query, schema: { type: boolean }, description: Also list the folders that were made }
         - $ref: '#/components/parameters/reverse'
         - $ref: '#/components/parameters/share'
         - $ref: '#/components/parameters/ticket'
@@ -271,6 +272,7 @@ paths:
       security: [{ bearer: [] }]
       parameters:
         - $ref: '#/components/parameters/recursive'
+        - { name: when_empty, in: query, schema: { type: boolean }, description: Let a made folder go once it is empty }
         - $ref: '#/components/parameters/If-Match'
         - $ref: '#/components/parameters/If-None-Match'
         - $ref: '#/components/parameters/If-Unmodified-Since'
@@ -279,6 +281,36 @@ paths:
           description: The folder is gone
           content: { application/json: { schema: { $ref: '#/components/schemas/Affected' } } }
         '204': { description: The file is gone }
+        default: { $ref: '#/components/responses/Problem' }
+  /dav/{user}/{path}:
+    description: WebDAV. OpenAPI has no place for its other methods, which webdav.md describes.
+    parameters:
+      - $ref: '#/components/parameters/user'
+      - $ref: '#/components/parameters/path'
+    get:
+      summary: Read a file over WebDAV
+      tags: [storage]
+      security: [{ bearer: [] }, { password: [] }]
+      responses:
+        '200':
+          description: The file
+          content: { '*/*': {} }
+        default: { $ref: '#/components/responses/Problem' }
+    put:
+      summary: Write a file into a folder that exists
+      tags: [storage]
+      security: [{ bearer: [] }, { password: [] }]
+      requestBody: { $ref: '#/components/requestBodies/Bytes' }
+      responses:
+        '201': { description: Created }
+        '204': { description: Replaced }
+        default: { $ref: '#/components/responses/Problem' }
+    delete:
+      summary: Delete a file, or a folder with all that is in it
+      tags: [storage]
+      security: [{ bearer: [] }, { password: [] }]
+      responses:
+        '204': { description: Gone }
         default: { $ref: '#/components/responses/Problem' }
   /v1/copy:
     post:
@@ -668,6 +700,7 @@ paths:
         default: { $ref: '#/components/responses/Problem' }
 components:
   securitySchemes:
+    password: { type: http, scheme: basic, description: A machine token with any user name }
     bearer: { type: http, scheme: bearer }
   parameters:
     user: { name: user, in: path, required: true, schema: { $ref: '#/components/schemas/Key' } }
@@ -884,6 +917,7 @@ components:
       required: [files]
       properties:
         files: { type: integer, minimum: 0 }
+        folders: { type: integer, minimum: 0 }
     Event:
       type: object
       required: [cursor, kind, owner, path, at, author, etag]

@@ -87,6 +87,11 @@ def homeserver() -> Iterator[Seed]:
     yield from [f"{KEY}/pub/a%20b/", f"pubky://{KEY}/pub/a", f"{URL}/storage/{KEY}/pub/a", "abcd-efgh-OIL0"]
     yield from [f"user={KEY}:5&path=/pub/a/&live=true&limit=10&reverse=0", "10MiB/s", "127.0.0.1:1", f"{URL},{URL}"]
     yield "<D:lockinfo><D:lockscope><D:shared/></D:lockscope></D:lockinfo>"
+    yield from [f'</base/dav/{"y" * 52}/pub/a> (<opaquelocktoken:a> ["x"]) (Not <DAV:no-lock>)', "Basic YTpi"]
+    yield '<propfind xmlns="DAV:"><prop><getetag/><x:a xmlns:x="b&amp;"/></prop><!--<allprop/><propname/>--></propfind>'
+    yield '<propertyupdate xmlns="DAV:"><set><prop><lastmodified>5</lastmodified></prop></set><remove/></propertyupdate>'
+    scope = "<lockscope><exclusive/></lockscope><locktype><write/></locktype>"
+    yield f'<?xml version="1.0"?><lockinfo xmlns="DAV:">{scope}<owner><href><![CDATA[a]]></href></owner></lockinfo>'
     yield {"storage_quota_mb": 5, "rate_read": "200mb/m", "rate_read_burst": 9, "rate_write": "unlimited"}
     yield {"rate_write": "1kb/d", "allowed_write_paths": ["/pub/a/"], "storage_quota_mb": None}
     head = b"keystead-backup 1\nH" + sized(bytes(40))

@@ -19,6 +19,11 @@ pub(crate) fn origin(request: &HeaderMap) -> Option<HeaderValue> {
     HeaderValue::from_bytes(request.get(ORIGIN)?.as_bytes()).ok()
 }
 
+/// For an `OPTIONS` request. Without this field it is the route's to answer.
+pub(crate) fn is_preflight(request: &HeaderMap) -> bool {
+    request.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+}
+
 pub(crate) fn preflight(request: &HeaderMap) -> Response {
     let mut response = Response::default();
     let headers = response.headers_mut();

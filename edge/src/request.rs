@@ -43,7 +43,8 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
     let (body, unread) = Paced::wrap(body, edge.settings.stall_timeout);
     let (mut request, mut steps) = (Request::from_parts(parts, body), edge.turns.of(record.client));
 
-    let (mut response, seat) = if public && record.method == Method::OPTIONS {
+    let is_options = public && record.method == Method::OPTIONS;
+    let (mut response, seat) = if is_options && cors::is_preflight(request.headers()) {
         // Never limited: a browser would report a refused preflight as a network failure.
         (cors::preflight(request.headers()), None)
     } else {
@@ -53,6 +54,12 @@ pub(crate) async fn answer(busy: Busy, request: Request<Incoming>) -> Response<R
                 request.extensions_mut().insert(record.client);
                 let mut route = AssertUnwindSafe(connection.router.clone().call(request)).catch_unwind();
                 let mut response = match poll_fn(|cx| steps.take(cx, |cx| route.poll_unpin(cx))).await {
+                    // Probes and file managers send OPTIONS to any path, and only need to hear that it arrived.
+                    Ok(Ok(response))
+                        if is_options && matches!(response.status().as_u16(), 400 | 404 | 405) =>
+                    {
+                        Response::default()
+                    }
                     Ok(Ok(response)) => response,
                     Err(_) => {
                         Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "The server failed.")

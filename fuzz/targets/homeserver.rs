@@ -10,5 +10,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     fuzzing::url_parts(&text);
     fuzzing::bodies(input);
     fuzzing::typed(&text);
+    fuzzing::webdav(&text);
     keystead_fuzz::accepted(text.parse::<Discovery>());
 });

@@ -4,8 +4,9 @@ use std::sync::LazyLock;
 
 use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use keystead_protocol::{Digest, PublicKey, Secret, SecretKey, StoragePath, Timestamp, api::TicketKind};
-use keystead_rules::{files::Tags, invites::InviteCode, records::Quota};
+use keystead_rules::{conditions::Tags, invites::InviteCode, records::Quota};
 
+pub use crate::dav::checks::webdav;
 use crate::{
     admin::{api::Limit, quota},
     backup,
@@ -37,7 +38,7 @@ pub fn headers(input: &[u8]) {
         Tags::Listed(tags) => assert!(tags.iter().all(|tag| text.contains(&tag.etag()[1..40]))),
     }
     assert!(!matches!(conditions::lock_token(&headers, "if"), Ok(None)), "a lock is never ignored");
-    assert!((1..=60).contains(&locks::life(&headers).as_secs()));
+    assert!((1..=60).contains(&locks::life(&headers, 30, 60).as_secs()));
     let found = format!("{:?}", credential::with_cookie(credential::bearer(&headers), &headers, &USER));
     assert!(found.matches("Session").count() <= 5);
     if let Some((_, key)) = host::split(text) {

@@ -23,6 +23,7 @@ mod admin;
 mod backup;
 mod cli;
 mod config;
+mod dav;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod http;

@@ -10,6 +10,7 @@ use axum::{
 };
 
 use crate::{
+    dav,
     http::{App, Reply, State, problem::method_not_allowed, throttle::at_api_rate},
     native, pages, pubky,
 };
@@ -21,6 +22,7 @@ pub(crate) fn public(app: &Arc<App>, relay: Router) -> Router {
         .route_layer(api_rate.clone())
         .route("/", get(pages::home).layer(from_fn_with_state(app.clone(), pubky::or_site)))
         .route("/storage/{*address}", any(storage))
+        .route("/dav/{*address}", any(webdav))
         .method_not_allowed_fallback(async || method_not_allowed())
         .fallback(elsewhere)
         .with_state(app.clone())
@@ -32,6 +34,13 @@ async fn storage(app: State, request: Request) -> Reply {
         // Boxed, or every other request would allocate and copy room for its future.
         true => Ok(Box::pin(pages::storage(app, request)).await),
         false => native::storage(app, request).await,
+    }
+}
+
+async fn webdav(app: State, request: Request) -> Reply {
+    match pubky::is_for_site(&app, request.headers()) {
+        true => elsewhere(app, request).await,
+        false => Ok(dav::serve(&app, request).await),
     }
 }
 

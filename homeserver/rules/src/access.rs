@@ -11,6 +11,8 @@ use crate::{
     tx::{Tx, key},
 };
 
+const TOP_FOLDERS: [&str; 2] = ["/priv/", "/pub/"];
+
 /// A file or folder in one account. The owner comes from the request's address, never from its caller.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
@@ -21,6 +23,32 @@ pub struct Address {
 impl Address {
     pub fn key(&self) -> Vec<u8> {
         key(&self.owner, self.path.as_str())
+    }
+
+    /// Another path in the same account.
+    pub fn at(&self, path: StoragePath) -> Self {
+        Self { owner: self.owner, path }
+    }
+
+    /// The folder that has this name.
+    pub fn as_folder(&self) -> Result<Self> {
+        Ok(self.at(self.path.join("")?))
+    }
+
+    /// The file that has this name.
+    pub(crate) fn as_file(&self) -> Result<Self> {
+        Ok(self.at(self.path.as_str().trim_end_matches('/').parse()?))
+    }
+
+    /// The folder that it is in. The root is in itself.
+    pub(crate) fn parent(&self) -> Result<Self> {
+        let (above, _) = self.path.as_str().trim_end_matches('/').rsplit_once('/').unwrap_or_default();
+        Ok(self.at(format!("{above}/").parse()?))
+    }
+
+    /// Whether it is one of the two folders that every account has.
+    pub(crate) fn is_top(&self) -> bool {
+        TOP_FOLDERS.contains(&self.path.as_str())
     }
 }
 
@@ -210,6 +238,34 @@ impl<'a> Access<'a> {
             }
         }
         Ok(Permit { address, actor: Some(grant.actor) })
+    }
+
+    /// Whether [`Self::permit`] would agree.
+    pub(crate) fn allows(&self, tx: &Tx<'_>, address: &Address, action: Action) -> Result<bool> {
+        match self.permit(tx, address, action) {
+            Err(fault @ Error::Store(_)) => Err(fault),
+            outcome => Ok(outcome.is_ok()),
+        }
+    }
+
+    /// The paths in storage that the caller's capabilities name, if its grant is one of `owner`'s account.
+    pub(crate) fn scopes(&self, tx: &Tx<'_>, owner: &PublicKey) -> Result<Option<Vec<StoragePath>>> {
+        let Caller { grant, only, .. } = self.caller(tx)?;
+        if grant.owner != *owner || only.is_some() {
+            return Ok(None);
+        }
+        let mut scopes = Vec::new();
+        for held in grant.capabilities.iter().filter(|held| held.has(Action::Read) || held.has(Action::Write))
+        {
+            match held.scope() {
+                scope if scope.is_public() || scope.is_private() => scopes.push(scope.clone()),
+                scope if *scope == StoragePath::root() => {
+                    scopes.extend(TOP_FOLDERS.iter().flat_map(|top| top.parse()))
+                }
+                _ => {}
+            }
+        }
+        Ok(Some(scopes))
     }
 }
 

@@ -126,7 +126,8 @@ pub fn purge(tx: &mut Tx<'_>, user: &PublicKey) -> Result<bool> {
         return Ok(true);
     }
     let mut rows: Vec<(Table, Vec<u8>, Vec<u8>)> = Vec::new();
-    for table in [Table::Files, Table::Events, Table::Activity, Table::Members, Table::Locks, Table::Pkarr] {
+    use Table::{Activity, Events, Files, Folders, Locks, Members, Pkarr};
+    for table in [Files, Folders, Events, Activity, Members, Locks, Pkarr] {
         tx.scan(table, &Span::prefix(user.as_bytes()), PURGE_STEP, |key, value| {
             rows.push((table, key.to_vec(), value.to_vec()));
             Ok(true)
@@ -135,8 +136,8 @@ pub fn purge(tx: &mut Tx<'_>, user: &PublicKey) -> Result<bool> {
     let done = rows.len() < PURGE_STEP;
     for (table, key, value) in rows {
         match table {
-            Table::Files => bodies::release(tx, FileRecord::decode(&value)?.body)?,
-            Table::Events => events::erase(tx, &key, &EventRecord::decode(&value)?)?,
+            Files => bodies::release(tx, FileRecord::decode(&value)?.body)?,
+            Events => events::erase(tx, &key, &EventRecord::decode(&value)?)?,
             _ => {}
         }
         tx.store.set(table, key, None)?;

@@ -9,11 +9,13 @@ use serde::{Deserialize, Serialize};
 use crate::{
     error::Result,
     events,
+    files::ENTRY_OVERHEAD,
     operator::walk_all,
     pubky,
     records::{
         Account, ActivityRecord, BlobRecord, Body, Copies, Counter, Device, EventRecord, FeedRecord,
-        FileRecord, GrantRecord, Invite, Lock, Member, Purge, Record, Revocation, Session, Tally,
+        FileRecord, FolderRecord, GrantRecord, Invite, Lock, Member, Purge, Record, Revocation, Session,
+        Tally,
     },
     tx::{Tx, key, leading_key, trailing_number, unowned},
 };
@@ -137,6 +139,11 @@ impl Checker<'_, '_> {
             }
             Table::Sessions => self.session(key, Session::decode(value)?)?,
             Table::Files => self.file(key, FileRecord::decode(value)?)?,
+            Table::Folders => {
+                let found = self.owner(key)?;
+                found.used_bytes = found.used_bytes.saturating_add(ENTRY_OVERHEAD);
+                FolderRecord::decode(value)?;
+            }
             Table::Bodies | Table::Blobs => self.body_balance -= weight(key),
             Table::Copies => self.body_balance -= weight(key) * Wrapping(Copies::decode(value)?.0.into()),
             Table::Events => self.event(key, EventRecord::decode(value)?)?,

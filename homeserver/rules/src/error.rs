@@ -68,6 +68,10 @@ pub enum Error {
     PathConflict(String),
     #[error("{} exists; pass overwrite to replace it", excerpt(.0))]
     DestinationExists(String),
+    #[error("{} exists already", excerpt(.0))]
+    Exists(String),
+    #[error("there is no folder {}; make it first", excerpt(.0))]
+    NoParent(String),
     #[error("the account has reached its limit of {0}")]
     LimitReached(&'static str),
     #[error("the log no longer reaches that cursor; list the files and go on from the present")]
@@ -78,7 +82,7 @@ pub enum Error {
     TooLarge { limit: u64 },
     #[error("the folder holds more than one call can copy or move; do it in parts")]
     TooManyFiles,
-    #[error("the file is locked")]
+    #[error("the file is locked, or a folder that it is in")]
     Locked,
     #[error("too many {0} at once; try again when one has ended")]
     TooManyOpen(&'static str),

@@ -147,10 +147,9 @@ impl Filter {
         }
         let mut readable: Vec<StoragePath> = Vec::new();
         for path in candidates {
-            match may_read(&path) {
-                Ok(()) => readable.push(path),
-                Err(fault @ Error::Store(_)) => return Err(fault),
-                Err(_) => {}
+            let address = Address { owner: *owner, path };
+            if access.allows(tx, &address, Action::Read)? {
+                readable.push(address.path);
             }
         }
         Ok(Self { owner: *owner, paths: readable })

@@ -1,55 +1,22 @@
 //! Reading, writing and deleting single files.
 
 use keystead_protocol::{Action, Digest, PublicKey, Timestamp};
-use keystead_store::{BlobId, Span, Table, Topic};
+use keystead_store::{BlobId, Table, Topic};
 
 use crate::{
     access::{Access, Address, Credential, Permit, permit},
     bodies::{self, NewContent},
+    conditions::Conditions,
     error::{Error, Result},
-    events, locks,
-    records::{Account, BlobRecord, Body, EventRecord, FileRecord, Sniffed},
+    events, listing,
+    locks::{self, Held},
+    records::{Account, BlobRecord, Body, EventRecord, FileRecord, FolderRecord, Sniffed},
+    tree,
     tx::{Tx, key},
 };
 
-/// What each file costs besides its length, so that empty files cannot fill the disk either.
-const FILE_OVERHEAD: u64 = 256;
-
-/// The entity tags of an `If-Match` or `If-None-Match` header.
-#[derive(Clone, Debug)]
-pub enum Tags {
-    Any,
-    Listed(Vec<Digest>),
-}
-
-impl Tags {
-    pub fn matches(&self, file: Option<&FileRecord>) -> bool {
-        file.is_some_and(|file| match self {
-            Self::Any => true,
-            Self::Listed(hashes) => hashes.contains(&file.hash),
-        })
-    }
-}
-
-/// What must hold for a request to go ahead.
-#[derive(Clone, Debug, Default)]
-pub struct Conditions {
-    pub if_match: Option<Tags>,
-    pub if_none_match: Option<Tags>,
-    pub unmodified_since: Option<Timestamp>,
-    /// The hash of the lock token that the writer holds.
-    pub lock: Option<Digest>,
-}
-
-impl Conditions {
-    /// Whether `file` is the one that the caller expects. A tag overrules a date (RFC 9110 section 13.2.2).
-    pub fn expect(&self, file: Option<&FileRecord>) -> bool {
-        match &self.if_match {
-            Some(tags) => tags.matches(file),
-            None => self.unmodified_since.zip(file).is_none_or(|(since, file)| file.modified_at <= since),
-        }
-    }
-}
+/// What each file and each made folder costs besides its length, so that empty ones cannot fill the disk either.
+pub(crate) const ENTRY_OVERHEAD: u64 = 256;
 
 /// An upload that has fully arrived.
 pub struct NewFile {
@@ -79,33 +46,48 @@ pub fn room_for_download(tx: &Tx<'_>, address: &Address, blob: BlobId) -> Result
     tx.has::<FileRecord>(&address.key())?.then_some(Some(free)).ok_or(Error::NotFound("file"))
 }
 
-/// Checks authority, lock and preconditions for changing one file, and returns what is there now.
+/// A change to one file that may go ahead.
+struct Change<'a> {
+    permit: Permit<'a>,
+    old: Option<FileRecord>,
+    lock: Option<Held>,
+}
+
+/// Checks authority, lock and preconditions for changing one file.
 fn check_change<'a>(
     tx: &Tx<'_>,
-    credential: &Credential,
+    access: &Access<'_>,
     address: &'a Address,
     conditions: &Conditions,
-) -> Result<(Permit<'a>, Option<FileRecord>)> {
-    let access = Access::of(credential);
+) -> Result<Change<'a>> {
     let permit = access.permit(tx, address, Action::Write)?;
     if address.path.is_folder() {
         return Err(Error::malformed("the path ends in /, so it names a folder and not a file"));
     }
-    // A tag is the content's hash: without this, a caller who may only write could test guesses.
-    if [&conditions.if_match, &conditions.if_none_match]
-        .iter()
-        .any(|tags| matches!(tags, Some(Tags::Listed(_))))
-    {
-        access.permit(tx, address, Action::Read)?;
-    }
     let old = tx.get::<FileRecord>(&address.key())?;
-    locks::check(tx, address, conditions.lock.as_ref())?;
-    if !conditions.expect(old.as_ref())
-        || conditions.if_none_match.as_ref().is_some_and(|tags| tags.matches(old.as_ref()))
-    {
-        return Err(Error::PreconditionFailed);
+    conditions.check_states(tx, access, address)?;
+    let lock = locks::check(tx, address, conditions)?;
+    conditions.check_version(tx, access, address, old.as_ref())?;
+    Ok(Change { permit, old, lock })
+}
+
+/// [`check_change`], and that the account takes a file of that name.
+fn check_put<'a>(
+    tx: &Tx<'_>,
+    credential: &Credential,
+    address: &'a Address,
+    conditions: &Conditions,
+) -> Result<(Change<'a>, Account)> {
+    let access = Access::of(credential);
+    let change = check_change(tx, &access, address, conditions)?;
+    let account = Account::load_enabled(tx, &address.owner)?;
+    if change.old.is_none() {
+        check_name(tx, address)?;
+        if conditions.needs_parent {
+            tree::require_parent(tx, &access, address)?;
+        }
     }
-    Ok((permit, old))
+    Ok((change, account))
 }
 
 /// How large an upload may be, as far as the quota goes.
@@ -125,14 +107,10 @@ pub fn check_upload(
     address: &Address,
     conditions: &Conditions,
 ) -> Result<Space> {
-    let (permit, old) = check_change(tx, credential, address, conditions)?;
-    let account = Account::load_enabled(tx, &address.owner)?;
-    if old.is_none() {
-        check_name(tx, address)?;
-    }
+    let (Change { permit, old, .. }, account) = check_put(tx, credential, address, conditions)?;
     let quota = account.quota_bytes(tx.limits);
     let free =
-        quota.saturating_sub(account.used_bytes).saturating_sub(old.as_ref().map_or(FILE_OVERHEAD, |_| 0));
+        quota.saturating_sub(account.used_bytes).saturating_sub(old.as_ref().map_or(ENTRY_OVERHEAD, |_| 0));
     Ok(Space {
         free,
         replaced: old.map_or(0, |old| old.size),
@@ -141,7 +119,18 @@ pub fn check_upload(
     })
 }
 
-/// Decides and writes the entry, the quota and the event together.
+/// Keeps the lock that an upload names from ending before the upload does.
+pub fn keep_lock(
+    tx: &mut Tx<'_>,
+    credential: &Credential,
+    address: &Address,
+    conditions: &Conditions,
+) -> Result<()> {
+    let change = check_change(tx, &Access::of(credential), address, conditions)?;
+    change.lock.map_or(Ok(()), |lock| lock.mark_busy(tx, true))
+}
+
+/// Decides and writes the entry, the quota and the event together. Returns whether the file is new.
 pub fn commit_file(
     tx: &mut Tx<'_>,
     credential: &Credential,
@@ -149,12 +138,9 @@ pub fn commit_file(
     conditions: &Conditions,
     new: &NewFile,
     mtime: Option<Timestamp>,
-) -> Result<()> {
-    let (permit, old) = check_change(tx, credential, address, conditions)?;
-    let mut edit = Edit::of(address.owner, Account::load_enabled(tx, &address.owner)?);
-    if old.is_none() {
-        check_name(tx, address)?;
-    }
+) -> Result<bool> {
+    let (Change { permit, old, lock }, account) = check_put(tx, credential, address, conditions)?;
+    let mut edit = Edit::of(address.owner, account);
     let cursor = tx.store.next_cursor();
     let body = bodies::add(tx, cursor, &new.content, new.size, new.hash)?;
     let file = FileRecord {
@@ -166,10 +152,10 @@ pub fn commit_file(
         mtime,
     };
     edit.replace(tx, &permit, cursor, address, old.as_ref(), Some(&file))?;
-    if let Some(token) = &conditions.lock {
-        locks::mark_busy(tx, credential, address, token, false)?;
+    if let Some(lock) = lock {
+        lock.mark_busy(tx, false)?;
     }
-    edit.finish(tx)
+    edit.finish(tx).map(|()| old.is_none())
 }
 
 pub fn delete(
@@ -178,14 +164,24 @@ pub fn delete(
     address: &Address,
     conditions: &Conditions,
 ) -> Result<()> {
-    let (permit, old) = check_change(tx, credential, address, conditions)?;
+    let Change { permit, old, .. } = check_change(tx, &Access::of(credential), address, conditions)?;
     let mut edit = Edit::of(address.owner, Account::load(tx, &address.owner)?);
     edit.remove(tx, &permit, address, &old.ok_or(Error::NotFound("file"))?)?;
     edit.finish(tx)
 }
 
-/// Checks that a new file at `address` would make no name both a file and a folder.
+/// Checks that a new file or folder at `address` would make no name both a file and a folder.
 pub(crate) fn check_name(tx: &Tx<'_>, address: &Address) -> Result<()> {
+    check_ancestors(tx, address)?;
+    let path = &address.path;
+    if !path.is_folder() && listing::is_in_use(tx, &key(&address.owner, format!("{path}/")))? {
+        return Err(Error::PathConflict(path.to_string()));
+    }
+    Ok(())
+}
+
+/// Checks that none of the folders in `address` has a file's name.
+pub(crate) fn check_ancestors(tx: &Tx<'_>, address: &Address) -> Result<()> {
     let path = address.path.as_str();
     // The first two slashes end `` and `/pub` or `/priv`, which are never files.
     for (end, _) in path.match_indices('/').skip(2) {
@@ -193,14 +189,13 @@ pub(crate) fn check_name(tx: &Tx<'_>, address: &Address) -> Result<()> {
             return Err(Error::PathConflict(path[..end].to_owned()));
         }
     }
-    let below = Span::prefix(&key(&address.owner, format!("{path}/")));
-    tx.scan(Table::Files, &below, 1, |_, _| Err(Error::PathConflict(path.to_owned())))
+    Ok(())
 }
 
 impl FileRecord {
     /// What the file counts against its owner's quota.
     pub(crate) fn cost(&self) -> u64 {
-        self.size + FILE_OVERHEAD
+        self.size + ENTRY_OVERHEAD
     }
 }
 
@@ -229,7 +224,39 @@ impl Edit {
         self.replace(tx, permit, cursor, address, Some(old), None)
     }
 
-    /// The one place where an entry changes.
+    fn require(&self, permit: &Permit<'_>, address: &Address) -> Result<()> {
+        let permitted = permit.address();
+        if [permitted.owner, address.owner] != [self.owner; 2] || !permitted.path.covers(&address.path) {
+            return Err(Error::MissingCapability { needed: format!("{}:w", address.path) });
+        }
+        Ok(())
+    }
+
+    /// The one place where a folder's row changes. It makes no event, as apps take each event for a file's.
+    pub(crate) fn set_folder(
+        &mut self,
+        tx: &mut Tx<'_>,
+        permit: &Permit<'_>,
+        address: &Address,
+        new: Option<&FolderRecord>,
+    ) -> Result<()> {
+        self.require(permit, address)?;
+        if tx.has::<FolderRecord>(&address.key())? {
+            self.account.used_bytes = self.account.used_bytes.saturating_sub(ENTRY_OVERHEAD);
+            tx.delete::<FolderRecord>(address.key())?;
+        }
+        if let Some(row) = new.filter(|_| !address.is_top()) {
+            self.account.used_bytes += ENTRY_OVERHEAD;
+            tx.put(address.key(), row)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn has_room_for_folder(&self, tx: &Tx<'_>) -> bool {
+        self.account.used_bytes + ENTRY_OVERHEAD <= self.account.quota_bytes(tx.limits).max(self.used_before)
+    }
+
+    /// The one place where a file's entry changes.
     pub(crate) fn replace(
         &mut self,
         tx: &mut Tx<'_>,
@@ -239,10 +266,7 @@ impl Edit {
         old: Option<&FileRecord>,
         new: Option<&FileRecord>,
     ) -> Result<()> {
-        let permitted = permit.address();
-        if [permitted.owner, address.owner] != [self.owner; 2] || !permitted.path.covers(&address.path) {
-            return Err(Error::MissingCapability { needed: format!("{}:w", address.path) });
-        }
+        self.require(permit, address)?;
         match new {
             Some(file) => tx.put(address.key(), file)?,
             None => tx.delete::<FileRecord>(address.key())?,
@@ -273,12 +297,13 @@ impl Edit {
         if self.account.used_bytes > quota.max(self.used_before) {
             return Err(Error::QuotaExceeded { quota });
         }
-        if self.events == 0 {
+        if self.events > 0 {
+            events::trim(tx, &self.owner, &mut self.account, self.events)?;
+            tx.store.touch(Topic::Events(self.owner));
+            tx.store.touch(Topic::AllEvents);
+        } else if self.account.used_bytes == self.used_before {
             return Ok(());
         }
-        events::trim(tx, &self.owner, &mut self.account, self.events)?;
-        tx.store.touch(Topic::Events(self.owner));
-        tx.store.touch(Topic::AllEvents);
         tx.put(self.owner.as_bytes(), &self.account)
     }
 }

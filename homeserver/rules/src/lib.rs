@@ -10,6 +10,7 @@ pub mod accounts;
 pub mod activity;
 pub mod bodies;
 pub mod check;
+pub mod conditions;
 pub mod devices;
 mod error;
 pub mod events;
@@ -32,6 +33,7 @@ pub mod shares;
 mod store;
 pub mod sweep;
 mod tally;
+pub mod tree;
 mod tx;
 pub mod visits;
 

@@ -50,9 +50,10 @@ stored_in! {
     Member => Members,
     ActivityRecord => Activity,
     FileRecord => Files + 2,
+    FolderRecord => Folders,
     BlobRecord => Blobs,
     Copies => Copies,
-    Lock => Locks + 1,
+    Lock => Locks + 2,
     EventRecord => Events,
     FeedRecord => Feed,
     PkarrRecord => Pkarr,
@@ -275,6 +276,13 @@ pub struct FileRecord {
     pub mtime: Option<Timestamp>,
 }
 
+/// By owner and path: a folder that was made, and so exists even with nothing in it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FolderRecord {
+    /// When it was made, or the time that its author has given it since.
+    pub mtime: Timestamp,
+}
+
 /// What a file's first bytes show.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sniffed {
@@ -330,6 +338,16 @@ pub struct Lock {
     pub busy_until: Timestamp,
     /// The grant that took it, and that it cannot outlive. `None` in format 1.
     pub holder: Option<GrantId>,
+    /// Only for a lock that was taken over WebDAV.
+    pub details: Option<LockDetails>,
+}
+
+/// What WebDAV tells a lock's holder when asked. The token is no credential: it opens nothing without a session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LockDetails {
+    pub token: String,
+    /// The holder's own words on who it is.
+    pub owner: String,
 }
 
 /// By owner and cursor.

@@ -7,7 +7,7 @@ use keystead_edge::Problem;
 use keystead_protocol::{Digest, Timestamp};
 use keystead_rules::{
     Error, Result,
-    files::{Conditions, Tags},
+    conditions::{Conditions, StateList, Tags},
 };
 
 use super::{extract::header_value, problem::Reply};
@@ -31,11 +31,19 @@ pub(crate) fn tags(headers: &HeaderMap, name: &HeaderName) -> Option<Tags> {
     if listed().any(|tag| tag == "*") {
         return Some(Tags::Any);
     }
-    let hash = |tag: &str| {
-        let digits = tag.strip_prefix("W/").unwrap_or(tag).trim_matches('"');
-        Some(Digest::from_bytes(data_encoding::BASE64.decode(digits.as_bytes()).ok()?.try_into().ok()?))
-    };
-    Some(Tags::Listed(listed().filter_map(hash).collect()))
+    Some(Tags::Listed(listed().filter_map(tag_hash).collect()))
+}
+
+/// The hash that an entity tag stands for, if it is one of ours.
+pub(crate) fn tag_hash(tag: &str) -> Option<Digest> {
+    let digits = tag.strip_prefix("W/").unwrap_or(tag).trim_matches('"');
+    Some(Digest::from_bytes(data_encoding::BASE64.decode(digits.as_bytes()).ok()?.try_into().ok()?))
+}
+
+/// What the store knows of the lock token `uri`.
+pub(crate) fn lock_hash(uri: &str) -> Digest {
+    let uri = uri.to_ascii_lowercase();
+    Digest::of(uri.strip_prefix("opaquelocktoken:").unwrap_or(&uri).as_bytes())
 }
 
 /// The date in a header that is there once.
@@ -46,7 +54,7 @@ pub(super) fn date(headers: &HeaderMap, name: &HeaderName) -> Option<Timestamp> 
 
 /// The hash of the lock token in `If: (<opaquelocktoken:…>)` or `Lock-Token: <…>`.
 ///
-/// WebDAV's `If` can also say `Not`, name entity tags and offer several lists. Those are refused.
+/// WebDAV's `If` can also say `Not`, name entity tags and offer several lists. Only its own route takes those.
 pub(crate) fn lock_token(headers: &HeaderMap, name: &'static str) -> Result<Option<Digest>> {
     let Some(value) = text(headers, &HeaderName::from_static(name)) else { return Ok(None) };
     let only_token = || {
@@ -60,7 +68,7 @@ pub(crate) fn lock_token(headers: &HeaderMap, name: &'static str) -> Result<Opti
     };
     let token =
         only_token().ok_or_else(|| Error::malformed(format!("{name}: expected one <opaquelocktoken:…>")))?;
-    Ok(Some(Digest::of(token.to_ascii_lowercase().as_bytes())))
+    Ok(Some(lock_hash(token)))
 }
 
 /// A date that cannot be read is ignored, as RFC 9110 section 13.1.4 asks.
@@ -69,13 +77,18 @@ pub(super) fn for_read(headers: &HeaderMap) -> Conditions {
         if_match: tags(headers, &header::IF_MATCH),
         if_none_match: tags(headers, &header::IF_NONE_MATCH),
         unmodified_since: date(headers, &header::IF_UNMODIFIED_SINCE),
-        lock: None,
+        ..Conditions::default()
     }
 }
 
-/// Here a condition that cannot be read is refused: ignoring it would overwrite what its sender meant to protect.
+/// [`with_states`], where `If` may only name a lock.
 pub(super) fn for_write(headers: &HeaderMap) -> Result<Conditions> {
-    let conditions = Conditions { lock: lock_token(headers, "if")?, ..for_read(headers) };
+    with_states(headers, lock_token(headers, "if")?.map(StateList::under_lock).into_iter().collect())
+}
+
+/// Here a condition that cannot be read is refused: ignoring it would overwrite what its sender meant to protect.
+pub(crate) fn with_states(headers: &HeaderMap, states: Vec<StateList>) -> Result<Conditions> {
+    let conditions = Conditions { states, ..for_read(headers) };
     let is_dated = headers.contains_key(header::IF_UNMODIFIED_SINCE) && conditions.if_match.is_none();
     if is_dated && conditions.unmodified_since.is_none() {
         return Err(Error::malformed(

@@ -12,9 +12,8 @@ use keystead_protocol::{
 use keystead_rules::{
     Error, Result, Tx,
     access::{Address, Credential},
-    files::Tags,
-    listing::{self, Listing},
-    records::{FileRecord, Record},
+    conditions::Tags,
+    listing::{self, Listing, Node},
 };
 
 use super::{
@@ -41,12 +40,14 @@ pub(super) async fn get(
         accept.get(..16).is_some_and(|first| first.eq_ignore_ascii_case("application/json"))
     });
     let shallow = view.is_some() || query.flag("shallow")?;
+    let folders = view.is_some() || query.flag("folders")?;
     let view = view.or(as_json.then_some(&|page| Json(page).into_response()));
     let listing = Listing {
         after: query.text("cursor").map(|cursor| parse_cursor(&cursor, &folder.owner)).transpose()?,
         limit: if view.is_some() { query.limit()? } else { query.lenient_limit() },
         reverse: query.flag("reverse")?,
         shallow,
+        folders,
     };
     let show = |tx: &Tx<'_>| match view {
         Some(view) => entries(tx, credential, folder, &listing).map(view),
@@ -78,9 +79,9 @@ pub(crate) fn parse_cursor(cursor: &str, owner: &PublicKey) -> Result<String> {
 
 fn entries(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listing) -> Result<Page<Entry>> {
     let mut items: Vec<Entry> = Vec::new();
-    let more = listing::list(tx, credential, folder, listing, |path, file| {
+    let more = listing::list(tx, credential, folder, listing, |path, row| {
         let mut entry = Entry::new(path.parse()?);
-        if let Some(file) = file.map(FileRecord::decode).transpose()? {
+        if let Node::File(file) = Node::decode(path, row)? {
             (entry.size, entry.etag) = (Some(file.size), Some(file.hash.etag()));
             (entry.modified_at, entry.mtime) = (Some(file.modified_at), file.mtime);
         }
@@ -99,7 +100,7 @@ fn lines(tx: &Tx<'_>, credential: &Credential, folder: &Address, listing: &Listi
         Ok(())
     })?;
     // An empty page of a folder that holds something is not a missing folder.
-    let probe = Listing { after: None, limit: 0, reverse: false, shallow: false };
+    let probe = Listing { folders: listing.folders, ..Listing::default() };
     if text.pop().is_none() && !listing::list(tx, credential, folder, &probe, |_, _| Ok(()))? {
         return Err(Error::NotFound("folder"));
     }

@@ -9,16 +9,17 @@ use axum::{
 };
 use data_encoding::HEXLOWER;
 use keystead_edge::read_body;
-use keystead_protocol::{Digest, MAX_MESSAGE_BYTES, random};
+use keystead_protocol::{MAX_MESSAGE_BYTES, random};
 use keystead_rules::{
     Error,
     access::{Address, Writer},
-    locks,
+    conditions::{Conditions, StateList},
+    locks::{self, NewLock},
 };
 
 use super::{
     app::App,
-    conditions::lock_token,
+    conditions::{self, lock_hash, lock_token},
     extract::{header_value, uncached},
     problem::{Reply, restate},
 };
@@ -26,7 +27,7 @@ use super::{
 const DEFAULT_SECS: u64 = 30;
 const MAX_SECS: u64 = 60;
 const TIMEOUT: HeaderName = HeaderName::from_static("timeout");
-const LOCK_TOKEN: &str = "lock-token";
+pub(crate) const LOCK_TOKEN: &str = "lock-token";
 
 /// Takes a lock or, given `If`, refreshes one.
 pub(super) async fn lock(
@@ -39,19 +40,19 @@ pub(super) async fn lock(
     if asks_for_shared(&read_body(body, MAX_MESSAGE_BYTES).await?) {
         return Err(Error::malformed("only exclusive write locks exist").into());
     }
-    let life = life(&parts.headers);
-    let fresh = match lock_token(&parts.headers, "if")? {
-        Some(held) => {
-            app.store.write(claim, move |tx| locks::refresh(tx, &credential, &address, &held, life)).await?;
-            None
-        }
-        None => {
-            let uuid = random_uuid();
-            let token = Digest::of(uuid.as_bytes());
-            app.store.write(claim, move |tx| locks::acquire(tx, &credential, &address, token, life)).await?;
-            Some(format!("opaquelocktoken:{uuid}"))
-        }
-    };
+    if address.path.is_folder() {
+        return Err(Error::malformed("only a file can be locked").into());
+    }
+    let (life, conditions) =
+        (life(&parts.headers, DEFAULT_SECS, MAX_SECS), conditions::for_write(&parts.headers)?);
+    let fresh = conditions.states.is_empty().then(new_token);
+    let new = fresh.as_deref().map(|token| NewLock { token: lock_hash(token), life, details: None });
+    app.store
+        .write(claim, move |tx| match &new {
+            Some(new) => locks::acquire(tx, &credential, &address, new),
+            None => locks::refresh(tx, &credential, &address, &conditions, life),
+        })
+        .await?;
     let timeout = format!("Second-{}", life.as_secs());
     let token = fresh.as_ref().map(|token| format!("<locktoken><href>{token}</href></locktoken>"));
     let xml = format!(
@@ -68,7 +69,7 @@ pub(super) async fn lock(
     Ok(response)
 }
 
-pub(super) async fn unlock(
+pub(crate) async fn unlock(
     app: &App,
     Writer { credential, claim }: Writer,
     address: Address,
@@ -76,21 +77,22 @@ pub(super) async fn unlock(
 ) -> Reply {
     let token = lock_token(&parts.headers, LOCK_TOKEN)?;
     let token = token.ok_or_else(|| Error::malformed("UNLOCK needs a Lock-Token header"))?;
-    match app.store.write(claim, move |tx| locks::release(tx, &credential, &address, &token)).await {
+    let conditions = Conditions { states: vec![StateList::under_lock(token)], ..Conditions::default() };
+    match app.store.write(claim, move |tx| locks::release(tx, &credential, &address, &conditions)).await {
         Ok(()) => Ok(StatusCode::NO_CONTENT.into_response()),
         Err(fault @ Error::PreconditionFailed) => Err(restate(StatusCode::CONFLICT, fault)),
         Err(fault) => Err(fault.into()),
     }
 }
 
-/// The first choice in `Timeout` that can be read, within the limits.
-pub(crate) fn life(headers: &HeaderMap) -> Duration {
+/// The first choice in `Timeout` that can be read, within the limits in seconds.
+pub(crate) fn life(headers: &HeaderMap, default: u64, most: u64) -> Duration {
     let asked = headers.get(TIMEOUT).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let seconds = asked.to_ascii_lowercase().split(',').find_map(|choice| match choice.trim() {
-        "infinite" => Some(MAX_SECS),
+        "infinite" => Some(most),
         choice => choice.strip_prefix("second-")?.parse().ok(),
     });
-    Duration::from_secs(seconds.unwrap_or(DEFAULT_SECS).clamp(1, MAX_SECS))
+    Duration::from_secs(seconds.unwrap_or(default).clamp(1, most))
 }
 
 /// Whether the XML has an element named `shared`. Nothing else in it matters, so it is not parsed.
@@ -101,9 +103,10 @@ pub(crate) fn asks_for_shared(xml: &[u8]) -> bool {
     })
 }
 
-/// Version 4, RFC 9562.
-fn random_uuid() -> String {
+/// A lock token, around a UUID of version 4 (RFC 9562).
+pub(crate) fn new_token() -> String {
     let mut bytes = random::<16>();
     (bytes[6], bytes[8]) = (0x40 | bytes[6] & 0x0f, 0x80 | bytes[8] & 0x3f);
-    [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| HEXLOWER.encode(&bytes[group])).join("-")
+    let groups = [0..4, 4..6, 6..8, 8..10, 10..16].map(|group| HEXLOWER.encode(&bytes[group]));
+    format!("opaquelocktoken:{}", groups.join("-"))
 }

@@ -89,7 +89,7 @@ fn corrected(extension: &str) -> Option<&'static str> {
 }
 
 /// The name decides, as it can tell a `.docx` from a `.zip`, unless it is unknown or plainly wrong.
-pub(super) fn of<'a>(path: &StoragePath, sniffed: &'a Sniffed) -> Cow<'a, str> {
+pub(crate) fn of<'a>(path: &StoragePath, sniffed: &'a Sniffed) -> Cow<'a, str> {
     let name = path.as_str().rsplit('/').next().unwrap_or_default();
     let extension =
         name.rsplit_once('.').filter(|(stem, _)| !stem.is_empty()).map_or("", |(_, extension)| extension);

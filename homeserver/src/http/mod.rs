@@ -12,7 +12,7 @@ pub(crate) mod extract;
 pub(crate) mod follow;
 pub(crate) mod listing;
 pub(crate) mod locks;
-mod media_type;
+pub(crate) mod media_type;
 pub(crate) mod meter;
 pub(crate) mod problem;
 mod slots;
@@ -20,7 +20,7 @@ pub(crate) mod storage;
 pub(crate) mod throttle;
 pub(crate) mod ticket;
 mod transfer;
-mod upload;
+pub(crate) mod upload;
 
 pub(crate) use self::{
     app::{App, State},

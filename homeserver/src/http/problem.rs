@@ -43,7 +43,7 @@ pub(crate) fn method_not_allowed() -> Problem {
     Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "this route does not take that method")
 }
 
-/// A refusal under the status that Pubky's clients expect of it, where that is not the native one.
+/// A refusal under the status that Pubky's or WebDAV's clients expect of it, where that is not the native one.
 pub(crate) fn restate(status: StatusCode, error: Error) -> Refusal {
     Problem::new(status, status_and_code(&error).1, error.to_string()).into()
 }
@@ -108,6 +108,8 @@ fn status_and_code(error: &Error) -> (StatusCode, &'static str) {
         Error::AccountExists => (Status::CONFLICT, "account_exists"),
         Error::PathConflict(_) => (Status::CONFLICT, "path_conflict"),
         Error::DestinationExists(_) => (Status::CONFLICT, "destination_exists"),
+        Error::Exists(_) => (Status::METHOD_NOT_ALLOWED, "already_exists"),
+        Error::NoParent(_) => (Status::CONFLICT, "no_parent"),
         Error::LimitReached(_) => (Status::CONFLICT, "limit_reached"),
         Error::CursorExpired => (Status::GONE, "cursor_expired"),
         Error::PreconditionFailed => (Status::PRECONDITION_FAILED, "precondition_failed"),

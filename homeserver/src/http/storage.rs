@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{
-    body::Body,
+    body::{Body, HttpBody},
     extract::Request,
     http::{HeaderValue, Method, StatusCode, Uri, header, request::Parts},
     response::IntoResponse,
@@ -26,7 +26,7 @@ use super::{
     listing::{self, View},
     locks,
     meter::Meter,
-    problem::{Reply, method_not_allowed},
+    problem::{Reply, method_not_allowed, restate},
     upload::{self, Upload},
 };
 
@@ -91,7 +91,7 @@ async fn change(
         "PUT" => {
             let (writer, conditions) = (writer(&CONDITIONS)?, conditions::for_write(&parts.headers)?);
             Upload { writer, address, conditions, mtime: upload::mtime(&parts.headers)? }
-                .put(app, body, meter)
+                .put(app, body, meter, StatusCode::CREATED)
                 .await
         }
         "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("recursive")? => {
@@ -100,6 +100,17 @@ async fn change(
                 return Err(Error::malformed("a folder has no entity tag for If-Match to name").into());
             }
             Ok(Json(delete_folder(app, writer, address).await?).into_response())
+        }
+        "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("when_empty")? => {
+            let Writer { credential, claim } = writer(&[])?;
+            app.store.write(claim, move |tx| folders::unmake(tx, &credential, &address)).await?;
+            Ok(StatusCode::NO_CONTENT.into_response())
+        }
+        "MKCOL" => {
+            let Writer { credential, claim } = writer(&[])?;
+            refuse_body(&body)?;
+            app.store.write(claim, move |tx| folders::make(tx, &credential, &address)).await?;
+            Ok(StatusCode::CREATED.into_response())
         }
         "DELETE" => {
             let (Writer { credential, claim }, conditions) =
@@ -110,10 +121,18 @@ async fn change(
         "LOCK" => locks::lock(app, writer(&["if"])?, address, parts, body).await,
         "UNLOCK" => locks::unlock(app, writer(&[])?, address, parts).await,
         _ => {
-            let allowed = HeaderValue::from_static("GET, HEAD, PUT, DELETE, LOCK, UNLOCK");
+            let allowed = HeaderValue::from_static("GET, HEAD, PUT, DELETE, MKCOL, LOCK, UNLOCK");
             Err(method_not_allowed().with_header(header::ALLOW, allowed).into())
         }
     }
+}
+
+/// For `MKCOL`, whose body would ask for more than a plain folder (RFC 4918 section 9.3).
+pub(crate) fn refuse_body(body: &Body) -> Reply<()> {
+    if body.is_end_stream() {
+        return Ok(());
+    }
+    Err(restate(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::malformed("MKCOL takes no body")))
 }
 
 async fn delete_folder(app: &App, writer: Writer, folder: Address) -> Result<Affected> {
@@ -122,8 +141,9 @@ async fn delete_folder(app: &App, writer: Writer, folder: Address) -> Result<Aff
         let (credential, folder) = (writer.credential.clone(), folder.clone());
         let deleted =
             app.store.write(writer.claim, move |tx| folders::delete(tx, &credential, &folder)).await?;
-        affected.files += deleted as u64;
-        if deleted < folders::MAX_FILES {
+        (affected.files, affected.folders) =
+            (affected.files + deleted.files, affected.folders + deleted.folders);
+        if !deleted.more {
             return Ok(affected);
         }
     }

@@ -29,7 +29,7 @@ impl Throttle {
     }
 
     /// Counts a request that is not for a single file. It may cost a signature check, or many rows.
-    pub(super) async fn api(&self, request: &Extensions) -> Reply<()> {
+    pub(crate) async fn api(&self, request: &Extensions) -> Reply<()> {
         if let Some(client) = request.get::<ClientAddress>().filter(|client| client.is_limited()) {
             self.api.check(&client.key(), 1).await?;
         }

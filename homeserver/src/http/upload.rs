@@ -15,7 +15,8 @@ use keystead_rules::{
     Error, Result,
     access::{Address, Writer},
     bodies::Content,
-    files::{self, Conditions, NewFile, Space},
+    conditions::Conditions,
+    files::{self, NewFile, Space},
     locks,
 };
 use keystead_store::{BlobWriter, Blobs, Topic};
@@ -34,18 +35,18 @@ use super::{
 const INLINE_BYTES: usize = 32 * 1024;
 const _: () = assert!(INLINE_BYTES >= SNIFFED_BYTES);
 
-pub(super) struct Upload {
-    pub(super) writer: Writer,
-    pub(super) address: Address,
-    pub(super) conditions: Conditions,
-    pub(super) mtime: Option<Timestamp>,
+pub(crate) struct Upload {
+    pub(crate) writer: Writer,
+    pub(crate) address: Address,
+    pub(crate) conditions: Conditions,
+    pub(crate) mtime: Option<Timestamp>,
 }
 
 /// Holds the time that a file's author gives it, in seconds since 1970. Sync tools know it from ownCloud.
 pub(super) const MTIME: HeaderName = HeaderName::from_static("x-oc-mtime");
 
 /// Reads that header. A fraction of a second is dropped.
-pub(super) fn mtime(headers: &HeaderMap) -> Result<Option<Timestamp>> {
+pub(crate) fn mtime(headers: &HeaderMap) -> Result<Option<Timestamp>> {
     let Some(value) = conditions::text(headers, &MTIME) else { return Ok(None) };
     let is_number = |digits: &str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     let (whole, fraction) = value.split_once('.').unwrap_or((value, "0"));
@@ -62,11 +63,18 @@ struct Reservation {
 }
 
 impl Upload {
-    pub(super) async fn put(self, app: &Arc<App>, body: Body, meter: &Meter) -> Reply {
+    /// The reply's status is 201 for a new file, and otherwise `if_replaced`.
+    pub(crate) async fn put(
+        self,
+        app: &Arc<App>,
+        body: Body,
+        meter: &Meter,
+        if_replaced: StatusCode,
+    ) -> Reply {
         let declared = body.size_hint().exact();
         let size = declared.unwrap_or(0);
         check_size(app, size)?;
-        let is_small = declared.is_some() && size <= INLINE_BYTES as u64 && self.conditions.lock.is_none();
+        let is_small = declared.is_some() && size <= INLINE_BYTES as u64 && !self.names_lock();
         let (file, reservation) = match is_small {
             true => {
                 let body = meter.pace(app, Direction::Write, size, body).await?;
@@ -76,14 +84,16 @@ impl Upload {
         };
         let (etag, Self { writer, address, conditions, mtime }) = (header_value(file.hash.etag()), self);
         // The blob and its room go with the operation, so that a client that hangs up now can free neither.
-        app.store
+        let is_new = app
+            .store
             .write(writer.claim, move |tx| {
                 let _held = &reservation;
                 files::commit_file(tx, &writer.credential, &address, &conditions, &file, mtime)
             })
             .await?;
         let accepted = mtime.map(|_| [(MTIME, "accepted")]);
-        Ok((StatusCode::CREATED, [(header::ETAG, etag)], accepted, ()).into_response())
+        let status = if is_new { StatusCode::CREATED } else { if_replaced };
+        Ok((status, [(header::ETAG, etag)], accepted, ()).into_response())
     }
 
     /// Takes in a body that is large, of unknown length or under a lock, and gives up as soon as it cannot succeed.
@@ -106,7 +116,7 @@ impl Upload {
             tokio::select! {
                 biased;
                 () = watch.changed() => reservation.space = self.check(app)?,
-                _ = keep_lock.tick(), if self.conditions.lock.is_some() => self.keep_lock(app).await?,
+                _ = keep_lock.tick(), if self.names_lock() => self.keep_lock(app).await?,
                 chunk = chunks.next() => {
                     let Some(chunk) = chunk else { return Ok((spool.finish().await?, reservation)) };
                     let chunk = chunk.map_err(|fault| body_problem(&fault))?;
@@ -130,10 +140,14 @@ impl Upload {
         })
     }
 
+    fn names_lock(&self) -> bool {
+        self.conditions.lock_tokens().next().is_some()
+    }
+
     async fn keep_lock(&self, app: &App) -> Result<()> {
-        let Some(token) = self.conditions.lock else { return Ok(()) };
+        let conditions = self.conditions.clone();
         let (Writer { credential, claim }, address) = (self.writer.clone(), self.address.clone());
-        app.store.write(claim, move |tx| locks::mark_busy(tx, &credential, &address, &token, true)).await
+        app.store.write(claim, move |tx| files::keep_lock(tx, &credential, &address, &conditions)).await
     }
 }
 
@@ -156,7 +170,7 @@ fn check_size(app: &App, size: u64) -> Result<()> {
     if size > limit { Err(Error::TooLarge { limit }) } else { Ok(()) }
 }
 
-fn inline(bytes: Bytes) -> NewFile {
+pub(crate) fn inline(bytes: Bytes) -> NewFile {
     let size = bytes.len() as u64;
     NewFile { size, hash: Digest::of(&bytes), sniffed: sniff(&bytes, size), content: Content::Inline(bytes) }
 }

@@ -24,5 +24,5 @@ pub(super) async fn transfer(
     let Writer { credential, claim } = app.store.read(|tx| Writer::at(tx, &credential, &to))?;
     let files =
         app.store.write(claim, move |tx| folders::transfer(tx, &credential, transfer, &request)).await?;
-    Ok(Json(Affected::new(files as u64)))
+    Ok(Json(Affected::new(files)))
 }

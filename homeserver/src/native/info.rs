@@ -8,8 +8,16 @@ use crate::http::{State, extract::Json};
 
 const LOCATION_LIFE: Duration = Duration::from_secs(24 * 3600);
 
-const FEATURES: [&str; 6] =
-    ["keystead-v1", "path-addressed-storage", "grant-proof-logout", "webdav-locks", "websites", "mtime"];
+const FEATURES: [&str; 8] = [
+    "keystead-v1",
+    "path-addressed-storage",
+    "grant-proof-logout",
+    "webdav-locks",
+    "websites",
+    "mtime",
+    "folders",
+    "webdav",
+];
 
 pub(super) async fn info(app: State) -> Json<ServerInfo> {
     let mut info = ServerInfo::new(FEATURES.map(str::to_owned).into());

@@ -15,7 +15,7 @@ use axum::{
 };
 use bytes::Bytes;
 use keystead_protocol::{Digest, ServerUrl, StoragePath};
-use keystead_rules::{Error, files::Tags};
+use keystead_rules::{Error, conditions::Tags};
 
 use crate::{
     config::Config,

@@ -25,7 +25,10 @@ use keystead_rules::{Error, access::Address};
 
 use crate::http::{App, Reply, State, storage};
 
-pub(crate) use self::{network::Network, websites::or_site};
+pub(crate) use self::{
+    network::Network,
+    websites::{is_for_site, or_site},
+};
 
 pub(crate) fn routes() -> Router<Arc<App>> {
     Router::new()

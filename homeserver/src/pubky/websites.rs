@@ -51,16 +51,26 @@ pub(crate) async fn or_site(app: State, request: Request, route: Next) -> Reply 
     }
 }
 
+/// Whether the request's host is a site's.
+pub(crate) fn is_for_site(app: &App, headers: &HeaderMap) -> bool {
+    Site::at_host(app, headers).is_some()
+}
+
 impl Site {
+    /// The site that the request asks for a page of.
     pub(super) fn of(app: &App, parts: &Parts) -> Option<Self> {
-        let (label, owner) = host::split(parts.headers.get(header::HOST)?.to_str().ok()?)?;
+        let is_page = matches!(parts.method, Method::GET | Method::HEAD)
+            && !RESERVED.contains(&parts.uri.path().split('/').nth(1)?);
+        is_page.then(|| Self::at_host(app, &parts.headers))?
+    }
+
+    fn at_host(app: &App, headers: &HeaderMap) -> Option<Self> {
+        let (label, owner) = host::split(headers.get(header::HOST)?.to_str().ok()?)?;
         let is_label = |label: &str| {
             (1..=63).contains(&label.len()) && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
         };
-        let is_page = matches!(parts.method, Method::GET | Method::HEAD)
-            && !RESERVED.contains(&parts.uri.path().split('/').nth(1)?);
         // The homeserver's own key and `_pubky.USER` are where clients send their credentials.
-        if !is_page || owner == app.public_key || !label.is_none_or(is_label) {
+        if owner == app.public_key || !label.is_none_or(is_label) {
             return None;
         }
         let path = format!("/pub/website/{}/", label.unwrap_or("_").to_ascii_lowercase()).parse().ok()?;

@@ -54,6 +54,7 @@ tables! {
     Events = "events",
     Feed = "feed",
     Pkarr = "pkarr",
+    Folders = "folders",
 }
 
 impl Table {

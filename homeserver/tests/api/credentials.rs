@@ -10,6 +10,7 @@ use keystead_protocol::{
 use serde_json::{Value, json};
 
 use crate::{
+    dav::{LOCK, SET_TIME, as_password},
     folders::transfer,
     harness::{App, DAY, Server, User},
     wire::Http,
@@ -33,6 +34,8 @@ enum Kind {
     PubkyCookie,
     PubkyRootCookie,
     MachineToken,
+    TokenAsPassword,
+    BearerAsPassword,
     ReadLink,
     JoinInvite,
     Reader,
@@ -43,8 +46,9 @@ enum Kind {
 
 /// What each kind may do, besides reading public files. Everything else must be refused.
 ///
-/// `read` and `write` apply to `/priv/in/`; with `anywhere` also to `/priv/out/`.
-const RIGHTS: [(Kind, &str); 20] = [
+/// `read` and `write` apply to `/priv/in/`; with `anywhere` also to `/priv/out/`. WebDAV takes bearers
+/// and a machine token as a password, which with `only-dav` works nowhere else.
+const RIGHTS: [(Kind, &str); 22] = [
     (Kind::Nobody, ""),
     (Kind::OtherAccount, "inspect"),
     (Kind::App, "inspect read ticket write transfer"),
@@ -59,6 +63,8 @@ const RIGHTS: [(Kind, &str); 20] = [
     (Kind::PubkyCookie, "read write"),
     (Kind::PubkyRootCookie, "read write anywhere pubky-grants"),
     (Kind::MachineToken, "inspect read ticket write transfer"),
+    (Kind::TokenAsPassword, "read write transfer only-dav"),
+    (Kind::BearerAsPassword, ""),
     (Kind::ReadLink, "read"),
     (Kind::JoinInvite, ""),
     (Kind::Reader, "inspect read ticket"),
@@ -132,10 +138,20 @@ async fn issue(kind: Kind, server: &Server, owner: &User, manager: &App) -> Hold
                 &grant["id"],
             )
         }
-        Kind::MachineToken => {
+        Kind::BearerAsPassword => {
+            let app = owner.app(SCOPE).await;
+            by_id(as_password(server, app.bearer.as_ref().unwrap()), &json!(app.id))
+        }
+        Kind::MachineToken | Kind::TokenAsPassword => {
             let reply: Value =
                 manager.post("/v1/tokens", json!({ "name": "ci", "capabilities": SCOPE })).read().await;
-            by_id(server.with_bearer(reply["token"].as_str().unwrap()), &reply["grant"]["id"])
+            let token = reply["token"].as_str().unwrap();
+            let http = if kind == Kind::MachineToken {
+                server.with_bearer(token)
+            } else {
+                as_password(server, token)
+            };
+            by_id(http, &reply["grant"]["id"])
         }
         Kind::ReadLink | Kind::JoinInvite => {
             let kind = if kind == Kind::ReadLink { "read" } else { "join" };
@@ -167,7 +183,9 @@ async fn issue(kind: Kind, server: &Server, owner: &User, manager: &App) -> Hold
 
 /// Tries every operation, and holds each to `rights`. Returns how many it tried.
 async fn try_everything(label: &str, http: &Http, rights: &str, owner: &User, manager: &App) -> usize {
-    let has = |right: &str| rights.split(' ').any(|held| held == right);
+    let holds = |right: &str| rights.split(' ').any(|held| held == right);
+    let has = |right: &str| holds(right) && !holds("only-dav");
+    let reaches_dav = holds("only-dav") || has("inspect");
     let victim = || async { owner.app("").await.id };
     let (native_victim, pubky_victim): (GrantId, GrantId) = (victim().await, victim().await);
     let (friend, device) = (SecretKey::generate().public_key(), owner.device("", false));
@@ -176,6 +194,8 @@ async fn try_everything(label: &str, http: &Http, rights: &str, owner: &User, ma
     manager.put(&owner.at("/pub/a"), "").expect(201).await;
     let mut cases = vec![
         (true, http.get(&owner.at("/pub/a"))),
+        (true, http.call("OPTIONS", &owner.dav("/priv/"))),
+        (reaches_dav, http.get(&owner.dav("/pub/a"))),
         (has("anywhere"), http.put(&owner.at("/pub/b"), "")),
         (has("inspect"), http.get("/v1/session")),
         (has("service"), http.post("/v1/service-tokens", json!({ "audience": "search.example" }))),
@@ -199,7 +219,7 @@ async fn try_everything(label: &str, http: &Http, rights: &str, owner: &User, ma
     for (folder, in_scope) in [("/priv/in/", true), ("/priv/out/", has("anywhere"))] {
         let path = |name: &str| format!("{folder}{name}");
         let at = |name: &str| owner.at(&path(name));
-        for name in ["a", "doomed", "moved", "sub/a"] {
+        for name in ["a", "doomed", "moved", "sub/a", "dav/a", "dav/moved", "dav/sub/a"] {
             manager.put(&at(name), "").expect(201).await;
         }
         let may = |right: &str| in_scope && has(right);
@@ -227,6 +247,35 @@ async fn try_everything(label: &str, http: &Http, rights: &str, owner: &User, ma
             ),
             (may("hand-on"), http.post("/v1/shares", json!({ "path": folder, "kind": "read" }))),
             (may("hand-on"), http.post("/v1/members", membership(folder))),
+            (may("write"), http.call("MKCOL", &at("made/"))),
+            (may("write"), http.delete(&at("made/")).query("when_empty", true)),
+        ]);
+
+        let may = |right: &str| in_scope && reaches_dav && holds(right);
+        let dav = |method: &str, name: &str| http.call(method, &owner.dav(&path(&format!("dav/{name}"))));
+        let to = |name: &str| owner.dav(&format!("/priv/in/dav/{name}"));
+        let lock =
+            manager.call("LOCK", &owner.dav(&path(&format!("dav/held {label}")))).body(LOCK).send().await;
+        cases.extend([
+            (may("read"), dav("GET", "a")),
+            (may("read"), dav("HEAD", "a")),
+            (may("read"), dav("PROPFIND", "a").header("depth", "0")),
+            (may("read"), dav("PROPFIND", "").header("depth", "1")),
+            (may("write"), dav("PUT", "a")),
+            (may("write"), dav("PROPPATCH", "a").body(SET_TIME)),
+            (may("write"), dav("MKCOL", label)),
+            (may("write"), dav("DELETE", "sub")),
+            (may("write"), dav("LOCK", &format!("locked {label}")).body(LOCK)),
+            (
+                may("write"),
+                dav("UNLOCK", &format!("held {label}")).header("lock-token", lock.header("lock-token")),
+            ),
+            (may("transfer"), dav("COPY", "a").header("destination", &to("copy"))),
+            (may("transfer"), dav("MOVE", "moved").header("destination", &to("arrived"))),
+            (
+                may("transfer"),
+                http.call("COPY", &to("a")).header("destination", &owner.dav(&path("dav/sent"))),
+            ),
         ]);
     }
     let count = cases.len();
@@ -248,7 +297,7 @@ async fn every_credential_may_do_exactly_what_the_table_says() {
         let owner = server.user().await;
         let manager = owner.manager().await;
         let holder = issue(kind, &server, &owner, &manager).await;
-        assert!(try_everything(&format!("{kind:?}"), &holder.http, rights, &owner, &manager).await > 50);
+        assert!(try_everything(&format!("{kind:?}"), &holder.http, rights, &owner, &manager).await > 80);
         if let Some((revoker, route)) = holder.revocation {
             revoker.delete(&route).expect(204).await;
             try_everything(&format!("revoked {kind:?}"), &holder.http, "", &owner, &manager).await;

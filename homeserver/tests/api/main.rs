@@ -2,7 +2,9 @@
 
 mod accounts;
 mod credentials;
+mod dav;
 mod devices;
+mod empty_folders;
 mod endings;
 mod events;
 mod fields;

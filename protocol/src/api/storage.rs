@@ -16,8 +16,12 @@ pub enum EventKind {
     Unknown,
 }
 
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
 bodies! {
-    /// A row of a listing. A folder, which only shallow listings have, has a path and nothing else.
+    /// A row of a listing. A folder, which a listing has only if it is shallow or asks for folders, has a path and nothing else.
     Entry {
         /// Its path.
         path: StoragePath;
@@ -48,6 +52,9 @@ bodies! {
     Affected {
         /// How many files.
         files: u64;
+        /// For a deletion, how many folders that had been made.
+        #[serde(skip_serializing_if = "is_zero")]
+        folders: u64
     }
 
     /// One change to one file.

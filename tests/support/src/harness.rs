@@ -162,6 +162,11 @@ impl User {
         format!("/storage/{}{}", self.key, path.parse::<StoragePath>().unwrap().to_url_path())
     }
 
+    /// The same, over WebDAV.
+    pub fn dav(&self, path: &str) -> String {
+        self.at(path).replacen("/storage/", "/dav/", 1)
+    }
+
     pub fn log(&self, rest: &str) -> String {
         format!("/v1/events/{}{rest}", self.key)
     }

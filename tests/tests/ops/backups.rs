@@ -9,6 +9,7 @@ use crate::{
     person::{Person, outcome},
     support::{
         Admin, blobs, body, fingerprint, large, mode, name, resident, rows_in, run, run_json, serve, text,
+        until,
     },
 };
 
@@ -46,6 +47,29 @@ async fn a_backup_of_a_running_or_stopped_server_brings_back_files_key_grants_an
         assert_eq!(ada.exchange_again(&revoked).await, "grant_revoked");
         assert_eq!(outcome(ada.anonymous("POST", "/v1/sessions").json(&kept.exchange)).await, "replayed");
     }
+}
+
+#[tokio::test]
+async fn empty_folders_are_checked_and_restored_and_go_with_their_account() {
+    let (server, place) = (Server::homeserver(), tempfile::tempdir().unwrap());
+    let mut ada = resident(&server.url()).await;
+    body(ada.file("MKCOL", "/priv/empty/")).await;
+    let [first, second, folder] = ["first", "second", "folder"].map(|name| place.path().join(name));
+    run(server.data_dir(), &["backup", text(&first)]).await.ok();
+    run(&folder, &["restore", text(&first)]).await.ok();
+    let (_restored, url) = serve(&folder);
+    ada.reconnect(&url);
+    assert!(body(ada.file("GET", "/priv/?folders=true")).await.contains("/priv/empty/"));
+    run(&folder, &["check"]).await.ok();
+
+    body(ada.call("DELETE", "/v1/account")).await;
+    until("the account's rows are gone", async || {
+        fs::remove_file(&second).ok();
+        run(&folder, &["backup", text(&second)]).await.ok();
+        let rows = rows_in(&fs::read(&second).unwrap());
+        !rows.contains_key("purges") && !rows.contains_key("folders")
+    })
+    .await;
 }
 
 #[tokio::test]
