@@ -5,6 +5,7 @@
 
 mod bytes;
 mod end;
+mod folder;
 mod local;
 mod progress;
 mod tally;
@@ -18,13 +19,13 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::{
     bytes::{receive, send_once},
-    end::{End, Stored, side_by_side},
+    end::{End, Stored, What, side_by_side},
     local::{Local, plain_name},
     progress::Progress,
     tally::Tally,
 };
 use self::{
-    end::{Facts, Found, Skipped},
+    end::{Facts, Found},
     local::Unsynced,
     tally::Done,
 };
@@ -68,8 +69,14 @@ struct Task {
 #[allow(clippy::large_enum_variant, reason = "nearly all are tasks")]
 enum Step {
     Copy(Task),
+    /// With whether it must be made: a folder that has something in it comes with that.
+    Folder {
+        from: End,
+        to: End,
+        is_wanted: bool,
+    },
     Fail(String, anyhow::Error),
-    Note(String),
+    Note(String, &'static str),
 }
 
 /// What the files of one run share.
@@ -104,6 +111,9 @@ impl Transfer {
         let steps = stream::iter(pairs).flat_map(|pair| self.steps(pair));
         let mut outcomes = steps
             .map_ok(|step| {
+                if let Step::Folder { from, .. } = &step {
+                    visit(from);
+                }
                 let Step::Copy(Task { from, to, .. }) = &step else { return run.take(step) };
                 visit(from);
                 match taken.as_mut().is_none_or(|taken| taken.insert(to.to_string())) {
@@ -133,18 +143,23 @@ impl Transfer {
         let mut step = move |(ours, theirs): (Option<Found>, Option<Found>)| {
             let Found { name, what } = ours?;
             let shown = from.show(&name);
-            let task = |facts: Facts| {
-                let (from, to) = (from.join(&name)?, to.join(&name)?);
-                let theirs = is_listed.then(|| theirs.and_then(|found| found.what.ok()));
-                let task = Task::new(from, to, Some((facts, theirs)), &previous);
-                previous = task.to.to_string();
-                anyhow::Ok(task)
+            let ends = || anyhow::Ok((from.join(&name)?, to.join(&name)?));
+            let step = match what {
+                What::File(facts) => ends().map(|(from, to)| {
+                    let theirs = is_listed.then(|| theirs.and_then(|found| found.what.into_file()));
+                    let task = Task::new(from, to, Some((facts, theirs)), &previous);
+                    previous = task.to.to_string();
+                    Step::Copy(task)
+                }),
+                What::Folder { is_empty } => ends().map(|(from, to)| Step::Folder {
+                    from,
+                    to,
+                    is_wanted: is_empty && theirs.is_none(),
+                }),
+                What::Harmless(why) => Ok(Step::Note(shown.clone(), why)),
+                What::Failed(fault) => Err(fault),
             };
-            Some(match what.map(task) {
-                Ok(Ok(task)) => Step::Copy(task),
-                Ok(Err(fault)) | Err(Skipped::Failed(fault)) => Step::Fail(shown, fault),
-                Err(Skipped::Harmless(why)) => Step::Note(format!("Leaving out {shown}: {why}.")),
-            })
+            Some(step.unwrap_or_else(|fault| Step::Fail(shown, fault)))
         };
         side_by_side(ours, theirs)
             .try_filter_map(move |both| std::future::ready(Ok(step(both))))
@@ -184,8 +199,11 @@ impl Run {
     async fn take(&self, step: Step) -> Result<(String, Result<Done>)> {
         Ok(match step {
             Step::Copy(task) => (task.from.to_string(), self.copy(&task).await),
+            Step::Folder { from, to, is_wanted } => {
+                (folder::shown(&from), self.folder(&from, &to, is_wanted).await)
+            }
             Step::Fail(name, fault) => (name, Err(fault)),
-            Step::Note(note) => (note, Ok(Done::LeftOut)),
+            Step::Note(name, why) => (name, Ok(Done::LeftOut(why))),
         })
     }
 

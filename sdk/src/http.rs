@@ -110,7 +110,11 @@ impl Server {
 
     /// Whether it has Keystead's own routes, and not only Pubky's.
     pub(crate) async fn is_native(&self) -> Result<bool> {
-        Ok(self.info().await?.features.iter().any(|feature| feature == "keystead-v1"))
+        self.has_feature("keystead-v1").await
+    }
+
+    pub(crate) async fn has_feature(&self, name: &str) -> Result<bool> {
+        Ok(self.info().await?.features.iter().any(|feature| feature == name))
     }
 
     /// The homeserver's key: its host name if that is one, else what it says of itself.

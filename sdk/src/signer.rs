@@ -126,6 +126,13 @@ impl Authenticator {
         Ok(!self.server()?.is_native().await?)
     }
 
+    /// The account's WebDAV address, unless its homeserver serves none.
+    pub async fn webdav_url(&self) -> Result<Option<String>> {
+        let server = self.server()?;
+        let url = server.url().join(&format!("/dav/{}/", self.user()));
+        Ok(server.has_feature("webdav").await?.then(|| url.into()))
+    }
+
     /// A session of the authenticator's own, for less than a day. Sign out when done.
     pub async fn sign_in(&self, capabilities: Capabilities) -> Result<Session> {
         self.sign_in_on(&Terms::new(capabilities, Self::LONGEST_SESSION)).await

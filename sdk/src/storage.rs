@@ -139,10 +139,36 @@ impl Storage {
 
     /// Deletes all below a folder, and says how many files that was.
     pub async fn delete_folder(&self, path: impl AsRef<str>) -> Result<u64> {
+        Ok(self.delete_tree(path).await?.files)
+    }
+
+    /// Like [`Self::delete_folder`], and also says how many folders that [were made](Self::make_folder) went.
+    pub async fn delete_tree(&self, path: impl AsRef<str>) -> Result<Affected> {
         let path = folder(path.as_ref())?;
         self.require_native("deleting a folder").await?;
         let call = || self.call(Method::DELETE, &path).query("recursive", true);
-        Ok(self.change_once(call, &path).await?.json::<Affected>().await?.files)
+        self.change_once(call, &path).await?.json().await
+    }
+
+    /// Makes a folder that exists even with nothing in it. Files need none: their folders come and go with them.
+    pub async fn make_folder(&self, path: impl AsRef<str>) -> Result<()> {
+        let method = Method::from_bytes(b"MKCOL").expect("it is a valid name");
+        self.change_folder(path.as_ref(), |path| self.call(method.clone(), path)).await
+    }
+
+    /// Undoes [`Self::make_folder`]: the folder goes once nothing is in it. No file is deleted.
+    pub async fn unmake_folder(&self, path: impl AsRef<str>) -> Result<()> {
+        self.change_folder(path.as_ref(), |path| self.call(Method::DELETE, path).query("when_empty", true))
+            .await
+    }
+
+    async fn change_folder(&self, path: &str, call: impl Fn(&StoragePath) -> Call) -> Result<()> {
+        let path = folder(path)?;
+        if !self.patience.run(|| self.server.has_feature("folders")).await? {
+            let url = self.server.url();
+            return Err(Error::new(ErrorKind::Unsupported, format!("{url} keeps no empty folders")));
+        }
+        self.patience.run(|| self.send(call(&path), &path, Action::Write)).await.map(drop)
     }
 
     /// Copies a file or folder atomically, and says how many files that was.

@@ -17,6 +17,7 @@ mod scale;
 mod sign_in;
 mod system;
 mod target;
+mod webdav;
 mod wrk;
 
 use std::path::PathBuf;
@@ -77,6 +78,8 @@ enum Part {
     Large,
     /// Many small files, up and down with `keystead`.
     Folders,
+    /// Listing a large folder over WebDAV.
+    Webdav,
     /// Disk use of overwrites.
     Overwrite,
     /// A tenfold larger data set, and starting after a crash.
@@ -121,6 +124,7 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
             Part::Trickle => crowds::trickle(options, report).await?,
             Part::Large => files::large(options, report).await?,
             Part::Folders => folders::run(options, report).await?,
+            Part::Webdav => webdav::run(options, report).await?,
             Part::Overwrite => files::overwrite(report).await?,
             Part::Neighbours => neighbours::run(options, report).await?,
             Part::Far => far::run(options, peers, report).await?,

@@ -73,7 +73,7 @@ impl Source {
         let stored =
             Stored { storage: storage.clone(), path: if is_folder { path.join("")? } else { path.clone() } };
         if is_folder && may_ask && *path != StoragePath::root() {
-            let first = storage.list(&stored.path).page_size(1).next().await.transpose()?;
+            let first = storage.list(&stored.path).folders().page_size(1).next().await.transpose()?;
             first.with_context(|| format!("there is no file or folder at {path}"))?;
         }
         let name = (!path.is_folder()).then(|| names::last(path).to_owned());

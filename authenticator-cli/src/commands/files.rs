@@ -1,6 +1,6 @@
 //! Listing and deleting files.
 
-use std::rc::Rc;
+use std::{convert::identity, rc::Rc};
 
 use anyhow::{Context as _, Result, ensure};
 use futures_util::TryStreamExt;
@@ -48,8 +48,10 @@ impl Ls {
     async fn list(&self, storage: &Rc<Storage>) -> Result<Vec<Entry>> {
         let path = &self.path.path;
         let listed = match self.recursive {
-            true => Stored { storage: storage.clone(), path: path.clone() }.entries().try_collect().await,
-            false => storage.list(path).shallow().all().await,
+            true => {
+                Stored { storage: storage.clone(), path: path.clone() }.entries(identity).try_collect().await
+            }
+            false => storage.list(path).shallow().folders().all().await,
         };
         // A link to one file may not list.
         if !path.is_folder()
@@ -136,14 +138,16 @@ impl Rm {
                 storage.stat(path).await?.with_context(|| format!("there is no file at {path}"))?,
             );
         }
-        let entries = Stored { storage: storage.clone(), path: path.clone() }.entries();
+        let entries = Stored { storage: storage.clone(), path: path.clone() }.entries(identity);
         entries.err_into().try_fold((0, 0), |sums, entry| std::future::ready(add(sums, entry))).await
     }
 
     async fn delete(&self, storage: &Storage, path: &StoragePath) -> Result<u64> {
-        let below = if self.recursive { storage.delete_folder(path).await? } else { 0 };
-        if below > 0 || path.is_folder() {
-            return Ok(below);
+        if self.recursive {
+            let below = storage.delete_tree(path).await?;
+            if below.files > 0 || below.folders > 0 || path.is_folder() {
+                return Ok(below.files);
+            }
         }
         Ok(storage.delete(path).await.map(|()| 1)?)
     }

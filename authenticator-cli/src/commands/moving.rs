@@ -20,7 +20,7 @@ use super::{
 use crate::{
     context::{Context, manage, signed_in},
     terminal::{Terminal, print_plan},
-    transfer::{End, Pair, Stored, Transfer, side_by_side},
+    transfer::{End, Pair, Stored, Transfer, What, side_by_side},
 };
 
 /// Apps may go on writing during a move, so it is repeated until it finds nothing to copy.
@@ -213,16 +213,21 @@ impl Copying {
         while let Some(pair) = both.try_next().await? {
             let (None, Some(theirs)) = pair else { continue };
             let path = self.to.path.join(&theirs.name)?;
+            let is_notable = !matches!(theirs.what, What::Folder { is_empty: false });
             // One that an earlier pass saw was deleted meanwhile, and must not come back to life.
             match self.prune || self.seen.contains(&Digest::of(path.as_str().as_bytes())) {
-                true if self.transfer.dry_run => print_plan("delete", &path)?,
-                true => self
-                    .to
-                    .storage
-                    .delete(&path)
-                    .await
-                    .map(|()| say!("Deleted {path} at the new homeserver."))?,
-                false if is_first => {
+                true if self.transfer.dry_run && is_notable => print_plan("delete", &path)?,
+                true if self.transfer.dry_run => {}
+                true => {
+                    match path.is_folder() {
+                        true => self.to.storage.unmake_folder(&path).await?,
+                        false => self.to.storage.delete(&path).await?,
+                    }
+                    if is_notable {
+                        say!("Deleted {path} at the new homeserver.");
+                    }
+                }
+                false if is_first && is_notable => {
                     say!("Keeping {path}, which only the new homeserver has; --prune deletes such files.")
                 }
                 false => {}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use keystead_sdk::{
     Capabilities, StoragePath,
     protocol::{Domain, api::TokenRequest, text},
@@ -22,7 +22,7 @@ const MANDATE_LIFE: Duration = Duration::from_secs(600);
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Token {
-    /// Print a new machine token for scripts and CI. List and revoke it like any session
+    /// Print a new machine token for scripts, CI and WebDAV. List and revoke it like any session
     Create {
         /// What to call it in `keystead sessions`
         #[arg(long)]
@@ -33,6 +33,9 @@ pub(crate) enum Token {
         /// How long it lasts [default: 30d]
         #[arg(long = "for", value_name = "TIME", value_parser = parse_lifetime)]
         lifetime: Option<Duration>,
+        /// Print the WebDAV address, and the token within a remote to append to rclone.conf
+        #[arg(long)]
+        dav: bool,
     },
     /// Print a short-lived JWT that shows a service who you are
     Service {
@@ -59,11 +62,35 @@ pub(crate) enum Token {
     },
 }
 
+/// The lines of a section of `rclone.conf`.
+fn rclone_remote(name: &str, address: &str, token: &str) -> [String; 7] {
+    let words = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| !word.is_empty());
+    let name = Some(words.collect::<Vec<&str>>().join("-")).filter(|name| !name.is_empty());
+    [
+        // The file that it is appended to may lack its last line's end.
+        String::new(),
+        format!("[{}]", name.as_deref().unwrap_or("keystead")),
+        "type = webdav".to_owned(),
+        format!("url = {address}"),
+        // With this, rclone sends and compares modification times.
+        "vendor = owncloud".to_owned(),
+        // It swaps what a path cannot hold for look-alikes, and back.
+        "encoding = Slash,BackSlash,Ctl,Del,RightSpace,InvalidUtf8,Dot".to_owned(),
+        format!("bearer_token = {token}"),
+    ]
+}
+
 impl Token {
     pub(crate) async fn run(self, context: &Context) -> Result<()> {
         let authenticator = context.authenticator().await?;
         match self {
-            Self::Create { name, caps, lifetime } => {
+            Self::Create { name, caps, lifetime, dav } => {
+                let address = match dav {
+                    true => Some(
+                        authenticator.webdav_url().await?.context("your homeserver does not serve WebDAV")?,
+                    ),
+                    false => None,
+                };
                 outside_storage(&caps).for_each(|warning| say!("WARNING: {warning}"));
                 let mut request = TokenRequest::new(text::trim(&name).to_owned(), caps.clone());
                 request.lifetime = lifetime.map(|lifetime| lifetime.as_secs());
@@ -74,7 +101,14 @@ impl Token {
                     made.grant.id,
                     made.grant.expires_at
                 );
-                print_once("token", made.token.expose())
+                let Some(address) = address else { return print_once("token", made.token.expose()) };
+                say!("WebDAV address: {address}");
+                say!(
+                    "The user name can be anything. The password is the bearer_token of this rclone remote."
+                );
+                rclone_remote(&name, &address, made.token.expose())
+                    .iter()
+                    .try_for_each(|line| print_once("token", line))
             }
             Self::Service { domain, method, lifetime } => {
                 let mut terms = Terms::new(Capabilities::default(), MANDATE_LIFE);

@@ -8,7 +8,7 @@ use keystead_sdk::{Bytes, Download, Put, Storage, StoragePath, Timestamp, protoc
 use tokio::sync::SemaphorePermit;
 
 use super::{Run, end::Stored, local::Local, progress::Progress};
-use crate::disk::{self, Draft, Readers};
+use crate::disk::{self, Draft};
 
 /// A file up to this size is sent from memory, on a connection that others reuse.
 const PART_BYTES: usize = 256 * 1024;
@@ -59,7 +59,7 @@ impl Run {
         let download = from.download().await?;
         let (path, mtime) = (to.path(), mtime_of(&download));
         let is_small = download.size().is_some_and(|size| size <= PART_BYTES as u64);
-        let readers = if from.path.is_public() { Readers::Usual } else { Readers::Owner };
+        let readers = from.readers();
         to.make_way(readers, &mut self.unsynced.borrow_mut())?;
         let mut draft = Draft::new(&path, readers)?;
         receive(download, &self.progress, async |part| draft.append(&part)).await?;

@@ -4,10 +4,10 @@ use std::{cmp::Ordering, fmt, pin::Pin, rc::Rc};
 
 use anyhow::{Context as _, Result};
 use futures_util::{Stream, StreamExt, TryStreamExt, stream, stream::LocalBoxStream};
-use keystead_sdk::{Download, Entry, ErrorKind, Storage, StoragePath};
+use keystead_sdk::{Download, Entry, ErrorKind, Listing, Storage, StoragePath};
 
 use super::local::Local;
-use crate::names;
+use crate::{disk::Readers, names};
 
 #[derive(Clone)]
 pub(crate) enum End {
@@ -30,25 +30,44 @@ pub(crate) struct Facts {
 
 /// Something below a folder.
 pub(crate) struct Found {
-    /// Its path from there.
+    /// Its path from there. A folder's ends in `/`, and that of the folder itself is empty.
     pub(crate) name: String,
-    pub(super) what: Result<Facts, Skipped>,
+    pub(crate) what: What,
 }
 
-/// Why something that was found is no file to copy.
-pub(crate) enum Skipped {
-    /// No data is lost by it.
+pub(crate) enum What {
+    File(Facts),
+    /// A homeserver also lists a folder that was made and has something in it.
+    Folder {
+        is_empty: bool,
+    },
+    /// It is left out for this reason, and no data is lost by that.
     Harmless(&'static str),
     Failed(anyhow::Error),
 }
 
+impl What {
+    pub(super) fn into_file(self) -> Option<Facts> {
+        if let Self::File(facts) = self { Some(facts) } else { None }
+    }
+}
+
 impl Stored {
-    /// Every file below this folder. All that an account holds lies below `/priv/` and `/pub/`.
-    pub(crate) fn entries(&self) -> impl Stream<Item = keystead_sdk::Result<Entry>> + Unpin + use<> {
+    /// Every file below this folder, or what `options` make of that. All that an account holds lies below
+    /// `/priv/` and `/pub/`.
+    pub(crate) fn entries(
+        &self,
+        options: fn(Listing) -> Listing,
+    ) -> impl Stream<Item = keystead_sdk::Result<Entry>> + Unpin + use<> {
         let is_root = self.path == StoragePath::root();
         let folders = if is_root { vec!["/priv/", "/pub/"] } else { vec![self.path.as_str()] };
-        stream::iter(folders.into_iter().map(|folder| self.storage.list(folder)).collect::<Vec<_>>())
+        stream::iter(folders.into_iter().map(|folder| options(self.storage.list(folder))).collect::<Vec<_>>())
             .flatten()
+    }
+
+    /// Who may read a copy of it on this machine.
+    pub(super) fn readers(&self) -> Readers {
+        if self.path.is_public() { Readers::Usual } else { Readers::Owner }
     }
 
     pub(crate) async fn download(&self) -> Result<Download> {
@@ -75,17 +94,25 @@ impl End {
         match self {
             Self::Local(folder) => stream::iter(folder.walk().map(Ok)).boxed_local(),
             Self::Stored(folder) => {
-                let start = folder.path.as_str().len();
-                let found = move |entry: Entry| Found {
-                    name: entry.path.as_str()[start..].to_owned(),
-                    what: Ok(entry.into()),
-                };
-                folder.entries().map_ok(found).err_into().boxed_local()
+                let (start, entries) =
+                    (folder.path.as_str().len(), folder.entries(Listing::folders).peekable());
+                let found = stream::try_unfold(entries, move |mut entries| async move {
+                    let Some(entry) = entries.try_next().await? else { return Ok(None) };
+                    let name = entry.path.as_str()[start..].to_owned();
+                    let what = if entry.path.is_folder() {
+                        let next = Pin::new(&mut entries).peek().await.and_then(|next| next.as_ref().ok());
+                        What::Folder { is_empty: next.is_none_or(|next| !entry.path.covers(&next.path)) }
+                    } else {
+                        What::File(entry.into())
+                    };
+                    Ok(Some((Found { name, what }, entries)))
+                });
+                found.boxed_local()
             }
         }
     }
 
-    /// The file called `name` below this folder.
+    /// The file or folder called `name` below this folder.
     pub(crate) fn join(&self, name: &str) -> Result<Self> {
         Ok(match self {
             Self::Local(folder) => Self::Local(folder.join(name)?),

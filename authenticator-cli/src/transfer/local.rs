@@ -19,7 +19,7 @@ use rustix::fs::OFlags;
 
 use super::{
     bytes::{in_background, tag_of},
-    end::{Facts, Found, Skipped},
+    end::{Facts, Found, What},
 };
 use crate::disk::{self, Readers};
 
@@ -47,7 +47,7 @@ impl Local {
     }
 
     pub(crate) fn join(&self, relative: &str) -> Result<Self> {
-        let names = relative.split('/').map(plain_name).collect::<Result<PathBuf>>()?;
+        let names = relative.split_terminator('/').map(plain_name).collect::<Result<PathBuf>>()?;
         Ok(Self { root: self.root.clone(), below: self.below.join(names) })
     }
 
@@ -85,15 +85,22 @@ impl Local {
 
     /// Makes the folders on the way to it.
     pub(super) fn make_way(&self, readers: Readers, unsynced: &mut Unsynced) -> Result<()> {
-        let mut builder = fs::DirBuilder::new();
-        builder.mode(if matches!(readers, Readers::Owner) { 0o700 } else { 0o777 });
-        for folder in self.folders() {
-            if !is_plain_folder(&folder)? {
-                builder.create(&folder).with_context(|| format!("could not make {}", folder.display()))?;
-                unsynced.add(&folder, false)?;
-            }
+        self.folders().try_for_each(|folder| make_folder(&folder, readers, unsynced))
+    }
+
+    /// Whether it is a folder that exists.
+    pub(super) fn is_folder(&self) -> Result<bool> {
+        if self.is_root() {
+            return Ok(self.path().is_dir());
         }
-        Ok(())
+        self.folders()
+            .chain([self.path()])
+            .try_fold(true, |so_far, folder| Ok(so_far && is_plain_folder(&folder)?))
+    }
+
+    /// Makes it a folder.
+    pub(super) fn make_folder(&self, readers: Readers, unsynced: &mut Unsynced) -> Result<()> {
+        self.make_way(readers, unsynced).and_then(|()| make_folder(&self.path(), readers, unsynced))
     }
 
     /// Fails if the file that is there has another name, which this disk takes for the same.
@@ -140,25 +147,23 @@ impl Local {
         std::iter::from_fn(move || {
             loop {
                 let (name, kind) = pending.pop()?;
-                let skipped = match kind {
-                    Kind::File => return Some(Found { name, what: Ok(Facts::default()) }),
+                let what = match kind {
+                    Kind::File => What::File(Facts::default()),
                     Kind::Folder => match children(&top.join(&name), &name) {
-                        Ok(below) if below.is_empty() => Skipped::Harmless(
-                            "a folder is stored only by the files in it, so put one there to keep it",
-                        ),
+                        Ok(below) if below.is_empty() => What::Folder { is_empty: true },
                         Ok(below) => {
                             pending.extend(below);
                             continue;
                         }
-                        Err(fault) => Skipped::Failed(anyhow!("could not read the folder: {fault}")),
+                        Err(fault) => What::Failed(anyhow!("could not read the folder: {fault}")),
                     },
                     Kind::Draft => {
-                        Skipped::Harmless("it is left from a download that was killed, and can be deleted")
+                        What::Harmless("it is left from a download that was killed, and can be deleted")
                     }
-                    Kind::NotUtf8 => Skipped::Failed(anyhow!("rename it, as its name is not UTF-8")),
-                    Kind::Other => Skipped::Failed(anyhow!(NO_PLAIN_FILE)),
+                    Kind::NotUtf8 => What::Failed(anyhow!("rename it, as its name is not UTF-8")),
+                    Kind::Other => What::Failed(anyhow!(NO_PLAIN_FILE)),
                 };
-                return Some(Found { name, what: Err(skipped) });
+                return Some(Found { name, what });
             }
         })
     }
@@ -189,6 +194,18 @@ fn children(folder: &Path, prefix: &str) -> io::Result<Vec<(String, Kind)>> {
     }
     found.sort_unstable_by(|one, other| other.0.cmp(&one.0));
     Ok(found)
+}
+
+fn make_folder(path: &Path, readers: Readers, unsynced: &mut Unsynced) -> Result<()> {
+    if is_plain_folder(path)? {
+        return Ok(());
+    }
+    let mode = if matches!(readers, Readers::Owner) { 0o700 } else { 0o777 };
+    fs::DirBuilder::new()
+        .mode(mode)
+        .create(path)
+        .with_context(|| format!("could not make {}", path.display()))?;
+    unsynced.add(path, false)
 }
 
 /// Whether there is a folder at `path`. Anything else that is there is an error.

@@ -16,6 +16,7 @@ pub(crate) struct Tally {
     options: Transfer,
     pub(crate) copied: u64,
     unchanged: u64,
+    folders: u64,
     failed: u64,
     /// Those of the failures that another run may not have.
     passing: u64,
@@ -26,8 +27,12 @@ pub(crate) struct Tally {
 pub(super) enum Done {
     Copied,
     AlreadyThere,
-    /// Its name is a note that says why.
-    LeftOut,
+    /// It is a folder, which was made or did not have to be.
+    Folder {
+        is_new: bool,
+    },
+    /// For this reason.
+    LeftOut(&'static str),
 }
 
 impl Tally {
@@ -41,7 +46,8 @@ impl Tally {
         match outcome {
             Ok(Done::Copied) => self.copied += 1,
             Ok(Done::AlreadyThere) => self.unchanged += 1,
-            Ok(Done::LeftOut) => progress.above(|| say!("{name}")),
+            Ok(Done::Folder { is_new }) => self.folders += u64::from(is_new),
+            Ok(Done::LeftOut(why)) => progress.above(|| say!("Leaving out {name}: {why}.")),
             Err(error) if error.is::<OutputClosed>() || error.downcast_ref().is_some_and(is_the_end) => {
                 return Err(error);
             }
@@ -72,7 +78,13 @@ impl Tally {
             (true, false) => "Would copy",
             (true, true) => "Would move",
         };
-        say!("{verb} {}; {} already there.", count(self.copied, "file"), self.unchanged);
+        let folders = (self.folders > 0).then(|| format!(" and {}", count(self.folders, "empty folder")));
+        say!(
+            "{verb} {}{}; {} already there.",
+            count(self.copied, "file"),
+            folders.unwrap_or_default(),
+            self.unchanged
+        );
         let failed = count(self.failed, "file");
         match self.failed {
             0 => Ok(()),

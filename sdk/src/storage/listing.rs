@@ -35,6 +35,7 @@ struct Query {
     storage: Storage,
     folder: StoragePath,
     shallow: bool,
+    folders: bool,
     reverse: bool,
     page_size: u16,
     after: Option<StoragePath>,
@@ -47,6 +48,7 @@ impl Storage {
             storage: self.clone(),
             folder,
             shallow: false,
+            folders: false,
             reverse: false,
             page_size: PAGE_SIZE,
             after: None,
@@ -59,6 +61,12 @@ impl Listing {
     /// Folds each subfolder into one entry, whose path ends in `/`.
     pub fn shallow(self) -> Self {
         self.with(|query| Ok(Query { shallow: true, ..query }))
+    }
+
+    /// Also lists the folders that [were made](Storage::make_folder), whose paths end in `/`. Unless the listing
+    /// is shallow, that includes the listed folder itself.
+    pub fn folders(self) -> Self {
+        self.with(|query| Ok(Query { folders: true, ..query }))
     }
 
     /// Lists from last to first.
@@ -115,6 +123,7 @@ impl Query {
             .header("accept", "application/json")
             .query("limit", self.page_size)
             .query_some("shallow", self.shallow.then_some(true))
+            .query_some("folders", self.folders.then_some(true))
             .query_some("reverse", self.reverse.then_some(true))
             .query_some("cursor", self.after.as_ref().map(|after| format!("{prefix}{after}")));
         let reply = match self.storage.send(call, &self.folder, Action::Read).await {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use keystead_tests::Authenticator;
+use keystead_tests::{Authenticator, Fault, Proxy, Server};
 
 use crate::support::{Terminal, User, World, names_in, says, talk, tree};
 
@@ -99,6 +99,46 @@ fn cp_and_mv_replace_nothing_unasked_and_never_move_a_folder_onto_itself() {
     );
     assert_eq!(["/priv/b/b", "/priv/c/b"].map(|path| user.run(&["get", path]).ok()), ["another b", "two"]);
     says(&user.run(&["mv", "/pub/none", "/pub/x"]).failed(), &["no file or folder"]);
+}
+
+#[test]
+fn empty_folders_are_kept_by_every_transfer() {
+    let (World { user, server: _server }, new) = (World::new(), Server::homeserver());
+    let local = tree(&[("in/a", "x"), ("in/deep/empty/", ""), ("alone/", "")]);
+    let listed = |folder: &str| user.column(&["ls", folder], "path");
+    assert_eq!(user.run_in(&local, &["put", "-rn", "alone", "/priv/"]).ok(), "create /priv/alone/\n");
+    for said in ["Copied 1 file and 2 empty folders;", "Copied 0 files; 1 already there"] {
+        says(&talk(user.run_in(&local, &["put", "-r", "in", "alone", "/priv/"])), &[said]);
+    }
+    assert_eq!(user.paths(), ["/priv/in/a"]);
+
+    // The first is the homeserver's one step. A file in the way makes the second go file by file.
+    user.run(&["cp", "-r", "/priv/in", "/priv/copy"]).ok();
+    user.write("/priv/moved/a", "x");
+    user.run(&["mv", "/priv/copy", "/priv/moved"]).ok();
+    user.run(&["move", &new.url()]).ok();
+    assert_eq!(listed("/priv/"), ["/priv/alone/", "/priv/in/", "/priv/moved/"]);
+
+    user.run_in(&local, &["export", "out"]).ok();
+    user.run_in(&local, &["get", "-r", "/priv/alone", "got/"]).ok();
+    for folder in ["out/priv/in/deep/empty", "out/priv/moved/deep/empty", "out/priv/alone", "got/alone"] {
+        assert!(local.path().join(folder).is_dir(), "{folder}");
+    }
+    user.run(&["rm", "-r", "/priv/alone", "/priv/moved"]).ok();
+    assert_eq!(listed("/priv/"), ["/priv/in/"]);
+}
+
+#[test]
+fn a_homeserver_without_empty_folders_or_webdav_gets_the_files_and_no_token() {
+    let (server, local) = (Server::homeserver(), tree(&[("a", "x"), ("empty/", "")]));
+    let proxy = Proxy::to(&server.url());
+    let user = Authenticator::signed_up(&proxy.url());
+    proxy.inject("GET /info", Fault::Answer(200, r#"{"features":["keystead-v1"]}"#.into()), usize::MAX);
+    let said = talk(user.run_in(&local, &["put", "-r", ".", "/priv/in/"]));
+    says(&said, &["Leaving out ./empty/", "put one there", "Copied 1 file;"]);
+    let refusal = user.run(&["token", "create", "--name", "drive", "--caps", "/pub/:r", "--dav"]).failed();
+    says(&refusal, &["does not serve WebDAV"]);
+    assert_eq!(proxy.count("MKCOL ") + proxy.count("POST /v1/tokens"), 0);
 }
 
 #[test]

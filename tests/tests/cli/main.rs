@@ -19,4 +19,5 @@ mod sharing;
 mod ssh_agent;
 mod support;
 mod transfers;
+mod webdav;
 mod window;

@@ -80,9 +80,9 @@ fn a_tight_rate_limit_only_slows_a_transfer_and_a_full_account_stops_it_early() 
 #[test]
 fn what_is_left_out_is_named_with_its_remedy() {
     let World { user, server: _server } = World::new();
-    let local = tree(&[("priv/ok", "x"), ("priv/empty/", ""), ("priv/.keystead-draft-1", "half")]);
+    let local = tree(&[("priv/ok", "x"), ("priv/.keystead-draft-1", "half")]);
     let said = talk(user.run_in(&local, &["import", "."]));
-    says(&said, &["Leaving out ./priv/empty/", "put one there", "can be deleted", "Copied 1 file;"]);
+    says(&said, &["Leaving out ./priv/.keystead-draft-1", "can be deleted", "Copied 1 file;"]);
 
     for name in [&br"priv/Foo Bar\, MS.vcf"[..], b"priv/caf\xe9"] {
         fs::write(local.path().join(OsStr::from_bytes(name)), "x").unwrap();
