@@ -53,7 +53,7 @@ pub(super) async fn delete(call: &Call) -> Reply {
 
 pub(super) async fn make_folder(call: &Call, body: Body) -> Reply {
     let (folder, conditions) = (call.address.as_folder()?, call.conditions(&["if"])?);
-    refuse_body(&body)?;
+    refuse_body(body).await?;
     // rclone sends one before each upload, and nearly all find the folder there. Those need no turn to write.
     call.app.store.try_out(|tx| tree::make_folder(tx, &call.credential, &folder, &conditions))?;
     let Writer { credential, claim } = call.writer(&folder)?;

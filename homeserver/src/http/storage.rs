@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axum::{
-    body::{Body, HttpBody},
+    body::Body,
     extract::Request,
     http::{HeaderValue, Method, StatusCode, Uri, header, request::Parts},
     response::IntoResponse,
 };
-use keystead_edge::{CONDITIONS, refuse_unsupported_headers};
+use keystead_edge::{CONDITIONS, read_body, refuse_unsupported_headers};
 use keystead_protocol::{
     StoragePath,
     api::{Affected, TicketKind},
@@ -108,7 +108,7 @@ async fn change(
         }
         "MKCOL" => {
             let Writer { credential, claim } = writer(&[])?;
-            refuse_body(&body)?;
+            refuse_body(body).await?;
             app.store.write(claim, move |tx| folders::make(tx, &credential, &address)).await?;
             Ok(StatusCode::CREATED.into_response())
         }
@@ -128,11 +128,9 @@ async fn change(
 }
 
 /// For `MKCOL`, whose body would ask for more than a plain folder (RFC 4918 section 9.3).
-pub(crate) fn refuse_body(body: &Body) -> Reply<()> {
-    if body.is_end_stream() {
-        return Ok(());
-    }
-    Err(restate(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::malformed("MKCOL takes no body")))
+pub(crate) async fn refuse_body(body: Body) -> Reply<()> {
+    let refusal = |_| restate(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::malformed("MKCOL takes no body"));
+    read_body(body, 0).await.map(drop).map_err(refusal)
 }
 
 async fn delete_folder(app: &App, writer: Writer, folder: Address) -> Result<Affected> {
