@@ -242,6 +242,45 @@ test("on one phone", async (phone) => {
     assert.ok(!(await keystead.sessions()).some(({ app }) => app === "laptop.example"));
   });
 
+  await phone.test("a new token opens its folder over WebDAV, and nothing else", async () => {
+    await page.context().grantPermissions(["clipboard-read", "clipboard-write"]);
+    await page.goto(site.url);
+    await press(page, "Manage your account");
+    await press(page, "New token");
+    await page.getByLabel("Name").fill("my drive");
+    for (const [folder, fault] of [
+      ["/", "must start with /priv/ or /pub/"],
+      ["/priv/a:r,/", "cannot have : or ,"],
+    ]) {
+      await page.getByLabel("Folder").fill(folder);
+      await press(page, "Create token");
+      await sees(page, fault);
+    }
+    await page.getByLabel("Folder").fill(" priv/drive ");
+    await inspect(page, "token-new");
+    const uses = passkeys.uses;
+    await press(page, "Create token");
+    await says(page, "Your token is ready", "/priv/drive/:rw");
+    await inspect(page, "token");
+    assert.equal(passkeys.uses, uses + 1);
+
+    const [address, , password] = await page.getByRole("definition").allInnerTexts();
+    const headers = { authorization: `Basic ${btoa(`me:${password}`)}` };
+    const put = async (path) => (await fetch(address + path, { method: "PUT", headers, body: "x" })).status;
+    assert.deepEqual([await put("priv/drive/a"), await put("priv/b")], [201, 403]);
+    await press(page, "Copy as an rclone remote");
+    await sees(page, "Copied");
+    const printedRemote = await keystead("token", "create", "--name", "my drive", "--caps", "/pub/:r", "--dav");
+    const copied = await page.evaluate(() => navigator.clipboard.readText());
+    assert.equal(copied.trim(), printedRemote.trim().replace(/kst_.+/, password));
+    // The session that made it is gone.
+    const holders = (await keystead.sessions()).filter(({ capabilities }) => capabilities === "/priv/drive/:rw");
+    assert.deepEqual(
+      holders.map(({ app }) => app),
+      ["my drive"],
+    );
+  });
+
   await phone.test("a join link at another homeserver opens its folder, whose names stay text", async (t) => {
     const there = await homeserver();
     t.after(there.stop);

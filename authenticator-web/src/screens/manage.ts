@@ -1,7 +1,7 @@
 // What has access to the account, and taking it back.
 
 import type { Activity, DeviceInfo, Grant, Manager, Member, Share } from "keystead/signer";
-import { ask, button, rows } from "../controls.js";
+import { ask, button, choice, rows } from "../controls.js";
 import { type Child, fill, h, set } from "../dom.js";
 import { type Saved, forget, rememberHolders } from "../saved.js";
 import { goHome, show, showFailure } from "../screen.js";
@@ -9,6 +9,7 @@ import { day, literal, moment, name, shortKey, size } from "../text.js";
 import { unlock } from "../unlock.js";
 import type { Done } from "./protect.js";
 import { showRenew } from "./renew.js";
+import { showNewToken } from "./token.js";
 
 /** Milliseconds after which the screen closes, so that a phone left lying can revoke nothing. */
 const STAY = 10 * 60_000;
@@ -60,7 +61,8 @@ export async function openManager(saved: Saved, done: Done): Promise<void> {
   });
 }
 
-async function overview(manager: Manager, { account }: Saved, refresh: () => Promise<void>): Promise<Child> {
+async function overview(manager: Manager, saved: Saved, refresh: () => Promise<void>): Promise<Child> {
+  const { account } = saved;
   const [usage, grants, devices, shares, members, activity] = await Promise.all([
     manager.usage(),
     manager.grants(),
@@ -164,7 +166,14 @@ async function overview(manager: Manager, { account }: Saved, refresh: () => Pro
       grants.filter(({ kind }) => !["token", "share", "member"].includes(kind)).map(grant),
       "No app is signed in",
     ),
-    section("Tokens", grants.filter(({ kind }) => kind === "token").map(grant)),
+    h(
+      "section",
+      h("h2", "Tokens"),
+      rows([
+        ...grants.filter(({ kind }) => kind === "token").map((it) => row(grant(it), refresh)),
+        choice("plus", "New token", "For WebDAV, a sync app or a script", () => showNewToken(saved)),
+      ]),
+    ),
     section(
       revoked > 0 ? `Devices (and ${revoked} revoked)` : "Devices",
       devices.filter((it) => !it.revokedAt).map(device),

@@ -14,4 +14,5 @@ export type { Key } from "./keys.js";
 export type { Answered } from "./line.js";
 export type { Activity, DeviceInfo, Grant, Manager, Member, Share, Usage } from "./manager.js";
 export type { Request, Review, ReviewOptions } from "./review.js";
+export type { MachineToken } from "./signer.js";
 export type { Terms } from "./terms.js";

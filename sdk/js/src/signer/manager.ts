@@ -12,6 +12,7 @@ import {
   items,
   maybe,
   number,
+  object,
   postJson,
   string,
   withQuery,
@@ -169,6 +170,20 @@ export class Manager {
   /** @internal */
   addDevice(certificate: string): Promise<void> {
     return this.#change("/v1/devices", postJson({ certificate }));
+  }
+
+  /** @internal */
+  async createToken(
+    name: string,
+    capabilities: string,
+    lifetime: number,
+  ): Promise<{ token: string; id: string; expiresAt: Date }> {
+    const post = (): Promise<Json> => fetchJson(this.#send, "/v1/tokens", {}, { name, capabilities, lifetime });
+    const reply = await retry(post, undefined, false);
+    const [token, grant] = [string(reply, "token"), object(reply.grant)];
+    // It is pasted into configuration files, where a line break would start a setting of the server's choosing.
+    ensure(/^[\w-]+$/.test(token), "bad_reply", "the homeserver's token is not plain text");
+    return { token, id: string(grant, "id"), expiresAt: date(grant, "expires_at") };
   }
 
   /** Never fails: a grant that cannot be ended now ends by itself within minutes. */

@@ -20,6 +20,17 @@ const OWN_APP = "keystead.web";
 /** Seconds. A page can close without signing out, and its grant should not stay long. */
 const OWN_LIFE = 900;
 export const DEVICE_LIFE = 365 * DAY;
+const TOKEN_LIFE = 30 * DAY;
+
+export interface MachineToken {
+  /** The secret. The homeserver keeps only its hash, so it cannot be shown again. */
+  token: string;
+  /** Its grant's id, by which it is revoked. */
+  id: string;
+  expiresAt: Date;
+  /** Where a WebDAV client takes it as its password. */
+  webdavUrl: string;
+}
 
 /** An unlocked key: the user's root key, or that of one of their devices. Keep it no longer than a task takes. */
 export class Signer {
@@ -93,6 +104,19 @@ export class Signer {
   async manage(options: Abortable = {}): Promise<Manager> {
     const { session, send } = await this.#open(parseTerms({ lifetime: OWN_LIFE, manage: true }), options.signal);
     return new Manager(session, send);
+  }
+
+  /** Makes a machine token, by default for 30 days. One that a device makes ends with that device. */
+  async createToken(name: string, terms: Pick<Terms, "capabilities"> & { lifetime?: number }): Promise<MachineToken> {
+    const { capabilities, lifetime } = parseTerms({ lifetime: TOKEN_LIFE, ...terms });
+    // A manager hands on no more than it holds.
+    const { session, send } = await this.#open(
+      parseTerms({ lifetime: OWN_LIFE, manage: true, capabilities }),
+      undefined,
+    );
+    const manager = new Manager(session, send);
+    const made = await manager.createToken(name, capabilities, lifetime).finally(() => manager.signOut());
+    return { ...made, webdavUrl: `${this.account.homeserver.url}/dav/${this.account.user}/` };
   }
 
   /** @internal */
