@@ -41,9 +41,7 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
         }
     };
     let time = |url: &str, body: &str, count: usize| {
-        list(url, &user.bearer, body, count)?;
-        let runs = (0..5 * options.runs).map(|_| list(url, &user.bearer, body, count));
-        runs.collect::<Result<Vec<f64>>>().map(median)
+        median_seconds(url, &user.bearer, body, count, 5 * options.runs)
     };
     server.target.pid.until_idle().await?;
     for (what, body) in [("all properties", ""), ("rclone's properties", NAMED)] {
@@ -66,7 +64,7 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let mut costs = Vec::new();
     for count in [FILES, 10 * FILES] {
         // Once before, so that the database's cache has what it will take.
-        list(&ours(count), &user.bearer, "", count)?;
+        median_seconds(&ours(count), &user.bearer, "", count, 1)?;
         server.target.pid.reset_peak()?;
         let before = server.target.pid.memory()?;
         let seconds = time(&ours(count), "", count)?;
@@ -82,12 +80,20 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// The seconds until `curl` has the whole listing of `count` files.
-fn list(url: &str, bearer: &str, body: &str, count: usize) -> Result<f64> {
-    let mut curl = Command::new("curl");
-    curl.args(["-fsS", "--noproxy", "*", "-X", "PROPFIND", "-H", "Depth: 1", "--oauth2-bearer", bearer]);
-    let printed = output(curl.args(["--data-binary", body, "-w", "\n%{time_total}", url]))?;
-    let (xml, seconds) = printed.rsplit_once('\n').context("curl gave no time")?;
+/// The time until `curl` has the whole listing of `count` files. A first run warms up and checks the reply.
+fn median_seconds(url: &str, bearer: &str, body: &str, count: usize, runs: u32) -> Result<f64> {
+    let curl = |more: &[&str]| {
+        let mut curl = Command::new("curl");
+        curl.args(["-fsS", "--noproxy", "*", "-X", "PROPFIND", "-H", "Depth: 1", "--oauth2-bearer", bearer]);
+        output(curl.args(["--data-binary", body, url]).args(more))
+    };
+    let xml = curl(&[])?;
     ensure!(xml.matches("</D:response>").count() == count + 1, "{url} does not list {count} files");
-    Ok(seconds.parse()?)
+    let run = |_| {
+        let printed = curl(&["-o", "/dev/null", "-w", "%{size_download} %{time_total}"])?;
+        let (size, seconds) = printed.split_once(' ').context("curl gave no time")?;
+        ensure!(size.parse::<usize>()? >= xml.len(), "{url} gave a shorter reply");
+        Ok(seconds.parse()?)
+    };
+    (0..runs).map(run).collect::<Result<Vec<f64>>>().map(median)
 }

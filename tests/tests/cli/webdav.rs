@@ -8,7 +8,7 @@ use std::{
 };
 
 use keystead_sdk::EventKind;
-use keystead_tests::{Finished, Nginx, Process, database_dump, files, system_tool};
+use keystead_tests::{Finished, Nginx, Process, database_dump, files, homeserver_command, system_tool};
 use tempfile::TempDir;
 
 use crate::support::{User, World, names_in, says, tree};
@@ -92,6 +92,7 @@ fn litmus_passes_but_for_shared_locks_and_stored_properties() {
     // The first and the last fail only at their second step, which stores a property.
     assert_eq!(report.matches("FAIL (PROPPATCH").count(), 2, "{report}");
     assert_eq!(named("WARNING"), ["delete_fragment"], "{report}");
+    Process::spawn(&mut homeserver_command(world.server.data_dir(), &["check"])).wait().ok();
 }
 
 #[test]
