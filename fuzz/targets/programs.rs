@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[allow(dead_code, unused_macros, reason = "only the parsers are called")]
+#[allow(dead_code, unused_imports, unused_macros, reason = "only the parsers are called")]
 #[path = "../../authenticator-cli/src"]
 mod authenticator {
     #[macro_use]
