@@ -18,6 +18,7 @@ mod sign_in;
 mod system;
 mod target;
 mod tls;
+mod webdav;
 mod wrk;
 
 use std::path::PathBuf;
@@ -78,6 +79,8 @@ enum Part {
     Large,
     /// Many small files, up and down with `keystead`.
     Folders,
+    /// Listing a large folder over WebDAV.
+    Webdav,
     /// Disk use of overwrites.
     Overwrite,
     /// Reads over TLS, and a 1 GiB file over HTTP/2.
@@ -102,7 +105,8 @@ async fn main() -> Result<()> {
     let mut report = Report::new(system::prepare()?, &options);
     eprintln!("building the servers");
     keystead_tests::build_only_servers();
-    let peers = if options.alone { Peers::default() } else { Peers::install(&options.peers) };
+    let is_alone = options.alone || options.parts == [Part::Webdav];
+    let peers = if is_alone { Peers::default() } else { Peers::install(&options.peers) };
     let outcome = run(&options, &peers, &mut report).await;
     println!("{}", report.markdown(true));
     outcome?;
@@ -124,6 +128,7 @@ async fn run(options: &Options, peers: &Peers, report: &mut Report) -> Result<()
             Part::Trickle => crowds::trickle(options, report).await?,
             Part::Large => files::large(options, report).await?,
             Part::Folders => folders::run(options, report).await?,
+            Part::Webdav => webdav::run(options, report).await?,
             Part::Overwrite => files::overwrite(report).await?,
             Part::Neighbours => neighbours::run(options, report).await?,
             Part::Tls => tls::run(options, report).await?,
