@@ -21,13 +21,19 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use crate::connection::{Busy, Connection};
+use crate::corked::Corked;
 use crate::request::{self, Reply};
 
 /// What one upload may have on its way or unread: 20 MB a second over a round trip of 50 ms.
 const STREAM_WINDOW: u32 = 1 << 20;
 
 const MAX_STREAMS: usize = 1024;
-const MAX_FRAME: u32 = 256 << 10;
+
+/// A frame arrives whole or not at all, so on a slow line larger ones would look like a stall.
+const MAX_FRAME: u32 = 64 << 10;
+
+/// What unread frames may cost beyond their content, which matters when they are tiny.
+const FRAME_OVERHEAD: usize = 1 << 20;
 
 /// Streams that are taken before those already open get a turn. A client that has reset this many before they
 /// could be taken loses its connection.
@@ -43,6 +49,21 @@ pub(crate) async fn serve(
     io: impl AsyncRead + AsyncWrite + Unpin,
     closing: impl Future<Output = ()>,
 ) {
+    let io = Corked::new(io);
+    let mut served = pin!(serve_streams(connection, &io, closing));
+    poll_fn(|cx| {
+        let has_ended =
+            served.as_mut().poll(cx).is_ready() || matches!(io.poll_send(cx), Poll::Ready(Err(_)));
+        if has_ended { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+}
+
+async fn serve_streams(
+    connection: &Arc<Connection>,
+    io: impl AsyncRead + AsyncWrite + Unpin,
+    closing: impl Future<Output = ()>,
+) {
     let settings = &connection.edge.settings;
     let most = settings.max_connections_per_address.min(MAX_STREAMS) as u32;
     let handshake = Builder::new()
@@ -50,6 +71,7 @@ pub(crate) async fn serve(
         .max_pending_accept_reset_streams(BATCH)
         .max_header_list_size(settings.max_header_size as u32)
         .max_frame_size(MAX_FRAME)
+        .data_frame_budget(FRAME_OVERHEAD)
         .initial_window_size(STREAM_WINDOW)
         // Room for all at once, so that an upload that is being slowed holds up no other.
         .initial_connection_window_size(most * STREAM_WINDOW)
@@ -135,15 +157,18 @@ async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendRes
         head.headers.remove(name);
     }
     head.headers.entry(header::DATE).or_insert(httpdate::fmt_http_date(SystemTime::now()).try_into().ok()?);
-    let is_whole = is_head || has_no_content || body.is_end_stream();
-    let mut stream = respond.send_response(Response::from_parts(head, ()), is_whole).ok()?;
-    if !is_whole && send(&connection, &mut body, &mut stream).await.is_none() {
+    let mut stream = respond.send_response(Response::from_parts(head, ()), false).ok()?;
+    // Even a reply with no body ends in a piece, or its head could wait in h2 uncounted.
+    let sent = match is_head || has_no_content || body.is_end_stream() {
+        true => deliver(&connection, &mut stream, Bytes::new(), true).await,
+        false => send(&connection, &mut body, &mut stream).await,
+    };
+    sent.or_else(|| {
         stream.send_reset(Reason::INTERNAL_ERROR);
-    }
-    Some(())
+        None
+    })
 }
 
-/// Hands h2 one piece at a time, and waits until the client has taken it.
 async fn send(connection: &Connection, body: &mut Reply, stream: &mut SendStream<Piece>) -> Option<()> {
     loop {
         let frame = poll_fn(|cx| match stream.poll_reset(cx) {
@@ -153,20 +178,30 @@ async fn send(connection: &Connection, body: &mut Reply, stream: &mut SendStream
         let frame = frame.await?.transpose().ok()?;
         let is_last = frame.is_none() || body.is_end_stream();
         let bytes = frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
-        let (moved, mut progress) = watch::channel(Instant::now());
-        stream.send_data(Piece { bytes, moved }, is_last).ok()?;
-        loop {
-            let deadline = *progress.borrow() + connection.edge.settings.stall_timeout;
-            if deadline <= Instant::now() {
-                connection.edge.metrics.timed_out.next();
-                return None;
-            }
-            // No change is announced, so this is the piece being dropped.
-            if timeout_at(deadline, progress.changed()).await.is_ok() {
-                break;
-            }
-        }
+        deliver(connection, stream, bytes, is_last).await?;
         if is_last {
+            return Some(());
+        }
+    }
+}
+
+/// Hands h2 one piece, and waits until the client has taken it.
+async fn deliver(
+    connection: &Connection,
+    stream: &mut SendStream<Piece>,
+    bytes: Bytes,
+    is_last: bool,
+) -> Option<()> {
+    let (moved, mut progress) = watch::channel(Instant::now());
+    stream.send_data(Piece { bytes, moved }, is_last).ok()?;
+    loop {
+        let deadline = *progress.borrow() + connection.edge.settings.stall_timeout;
+        if deadline <= Instant::now() {
+            connection.edge.metrics.timed_out.next();
+            return None;
+        }
+        // No change is announced, so this is the piece being dropped.
+        if timeout_at(deadline, progress.changed()).await.is_ok() {
             return Some(());
         }
     }

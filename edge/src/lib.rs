@@ -22,6 +22,7 @@ mod clock;
 #[doc(hidden)]
 pub mod config;
 mod connection;
+mod corked;
 mod cors;
 #[cfg(fuzzing)]
 pub mod fuzzing;

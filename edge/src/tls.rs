@@ -82,6 +82,8 @@ pub struct Tls {
     certificates: Arc<Certificates>,
     source: Source,
     urls: Vec<Url>,
+    /// Those that the certificate must be for.
+    names: Vec<String>,
     clock: Clock,
     pub(crate) redirect_listen: Option<SocketAddr>,
 }
@@ -102,18 +104,19 @@ impl Tls {
     /// None for plain HTTP. It reads the certificate, but writes, binds and contacts nothing.
     pub fn open(settings: &TlsSettings, site: Site<'_>, clock: Clock) -> Result<Option<Self>> {
         let Site { flag, urls, data_dir, is_proxied } = site;
-        let names: Vec<String> = urls
+        let mut names: Vec<String> = urls
             .iter()
             .filter_map(Url::host_str)
             .map(|host| host.trim_matches(['[', ']', '.']).into())
             .collect();
+        names.retain(|_| !is_proxied || settings.acme.is_some());
         let (source, current) = match (&settings.acme, &settings.tls_cert, &settings.tls_key) {
             (None, None, None) => {
                 ensure!(settings.redirect_listen.is_none(), "--redirect-listen needs --acme or --tls-cert");
                 return Ok(None);
             }
             (None, Some(chain), Some(key)) => {
-                let files = files::Files::new(chain, key, if is_proxied { Vec::new() } else { names });
+                let files = files::Files::new(chain, key, names.clone());
                 let first = files.load(clock.now())?;
                 (Source::Files(files), Some(first))
             }
@@ -122,7 +125,7 @@ impl Tls {
                 let folder = data_dir.context(
                     "--acme needs a data folder to keep the certificate in; a cluster uses --tls-cert",
                 )?;
-                let acme = acme::Acme::new(directory, names, folder)?;
+                let acme = acme::Acme::new(directory, names.clone(), folder)?;
                 let kept = acme.kept()?;
                 (Source::Acme(acme), kept)
             }
@@ -141,7 +144,7 @@ impl Tls {
         config.alpn_protocols = [b"h2", &b"http/1.1"[..], b"http/1.0", ALPN_ACME].map(Vec::from).into();
         config.ticketer = aws_lc_rs::Ticketer::new()?;
         let (acceptor, redirect_listen) = (Arc::new(config).into(), settings.redirect_listen);
-        Ok(Some(Self { acceptor, certificates, source, urls, clock, redirect_listen }))
+        Ok(Some(Self { acceptor, certificates, source, urls, names, clock, redirect_listen }))
     }
 
     pub(crate) fn handshake(
@@ -197,13 +200,14 @@ impl Tls {
 
     pub(crate) fn health(&self) -> Result<Option<String>, String> {
         let (now, days) = (self.clock.now(), self.days_left());
-        match &*self.certificates.current.read() {
-            None => Err("there is no certificate yet".to_owned()),
-            Some(current) if now >= current.ends => Err("the certificate has expired".to_owned()),
-            Some(current) => {
-                Ok(current.is_overdue(now).then(|| format!("the certificate expires in {days:.1} days")))
-            }
-        }
+        let current = self.certificates.current.read();
+        let current = current.as_ref().ok_or("there is no certificate yet")?;
+        // One from before a change of names serves until there is another. The server's own name comes first.
+        current.check(self.names.get(..1).unwrap_or_default(), now).map_err(|fault| fault.to_string())?;
+        let lack = current.check(&self.names, now).err().map(|fault| fault.to_string());
+        Ok(lack.or_else(|| {
+            current.is_overdue(now).then(|| format!("the certificate expires in {days:.1} days"))
+        }))
     }
 }
 

@@ -71,8 +71,8 @@ async fn serve(mut settings: Settings) -> Result<()> {
     let edge = Edge::new(settings.edge.clone(), Clock::system());
     let gate = Arc::new(Gate::new(settings, lists).await?);
     let listener = Listener::bind(gate.settings.listen, tls).context(match gate.settings.listen.port() {
-        6287 => "--listen must name a free port; a homeserver with discovery takes 6287 for Pubky TLS",
-        _ => "--listen must name a free port",
+        6287 => "the gate needs a free port; a homeserver with discovery takes 6287 for Pubky TLS",
+        _ => "the gate needs a free port",
     })?;
     writeln!(io::stdout(), "listening on {}://{}", gate.settings.tls.scheme(), listener.address()).ok();
     edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;

@@ -19,7 +19,6 @@ const PING_AFTER: Duration = Duration::from_secs(15);
 const PING_TIMEOUT: Duration = Duration::from_secs(60);
 
 const STREAM_WINDOW: u32 = 4 << 20;
-const MAX_FRAME: u32 = 256 << 10;
 
 /// Each homeserver that is reached by Pubky TLS has a pool of its own, and strangers can name any number.
 const MAX_POOLS: usize = 256;
@@ -71,7 +70,6 @@ impl Way {
             // Every retry would go to a shared connection that has died unnoticed.
             .http2_keep_alive_interval(PING_AFTER)
             .http2_keep_alive_timeout(PING_TIMEOUT)
-            .http2_max_frame_size(MAX_FRAME)
             .http2_initial_stream_window_size(STREAM_WINDOW)
             // So that downloads which nobody is reading hold up no other.
             .http2_initial_connection_window_size(256 * STREAM_WINDOW)

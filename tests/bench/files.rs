@@ -18,7 +18,7 @@ use crate::{
     target::{Homeserver, Target, User, filler},
 };
 
-const LARGE_MIB: usize = 1024;
+pub(crate) const LARGE_MIB: usize = 1024;
 const OVERWRITES: usize = 5_000;
 
 /// 1 GiB on disk.

@@ -105,7 +105,7 @@ async fn main() -> Result<()> {
     let mut report = Report::new(system::prepare()?, &options);
     eprintln!("building the servers");
     keystead_tests::build_only_servers();
-    let is_alone = options.alone || options.parts == [Part::Webdav];
+    let is_alone = options.alone || matches!(options.parts[..], [Part::Webdav | Part::Tls]);
     let peers = if is_alone { Peers::default() } else { Peers::install(&options.peers) };
     let outcome = run(&options, &peers, &mut report).await;
     println!("{}", report.markdown(true));

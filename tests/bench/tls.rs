@@ -1,19 +1,22 @@
 //! Our own HTTPS, beside Caddy in front of us and nginx on plain files.
 
-use std::{fs, process::Command};
+use std::{fs, process::Command, time::Instant};
 
-use anyhow::Result;
-use keystead_test_support::tls::CertificateFiles;
+use anyhow::{Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keystead_sdk::Bytes;
+use keystead_test_support::tls::{CERTIFICATE, CertificateFiles};
 use keystead_tests::{Process, command, system_tool};
+use reqwest::{Body, Certificate, Client};
 use tempfile::TempDir;
 
 use crate::{
     Options,
-    files::LargeFile,
+    files::{LARGE_MIB, LargeFile},
     peers,
     report::{Report, grouped, median},
     system::free_port,
-    target::{BODY_BYTES, Homeserver, Target, USERS, filler},
+    target::{BODY_BYTES, Homeserver, Target, USERS, User, expect, filler},
     wrk::{self, Load, Series},
 };
 
@@ -28,22 +31,46 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     reads(options, report, &secure, &files, &folder).await?;
 
     let (large, user) = (LargeFile::new()?, secure.users(1).await?.remove(0));
-    let mut speeds: [[Vec<f64>; 2]; 2] = Default::default();
-    for _ in 0..options.runs {
-        for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
-            for (direction, speeds) in speeds.iter_mut().enumerate() {
-                secure.target.pid.until_idle().await?;
-                let flags = [flag, "--cacert", &files.chain.to_string_lossy()];
-                speeds[version].push(large.transfer(&secure, &user, direction == 0, &flags)?);
+    for (client, name) in ["curl", "the Rust SDK's HTTP client"].into_iter().enumerate() {
+        let mut speeds: [[Vec<f64>; 2]; 2] = Default::default();
+        for _ in 0..options.runs {
+            for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
+                for (direction, speeds) in speeds.iter_mut().enumerate() {
+                    secure.target.pid.until_idle().await?;
+                    let flags = [flag, "--cacert", &files.chain.to_string_lossy()];
+                    speeds[version].push(match client {
+                        0 => large.transfer(&secure, &user, direction == 0, &flags)?,
+                        _ => transfer(&secure, &user, direction == 0, version == 0).await?,
+                    });
+                }
             }
         }
-    }
-    for (name, [two, one]) in ["upload", "download"].into_iter().zip(speeds.map(|speeds| speeds.map(median)))
-    {
-        let found = format!("{:.2} of HTTP/1.1's speed: {two:.0} MiB/s against {one:.0}", two / one);
-        report.add_goal(format!("1 GiB {name} over HTTP/2"), "0.8", found, two >= 0.8 * one);
+        for (way, [two, one]) in ["up", "down"].into_iter().zip(speeds.map(|speeds| speeds.map(median))) {
+            let found = format!("{:.2} of HTTP/1.1's speed: {two:.0} MiB/s against {one:.0}", two / one);
+            report.add_goal(format!("1 GiB {way} over HTTP/2, with {name}"), "0.8", found, two >= 0.8 * one);
+        }
     }
     Ok(())
+}
+
+/// In MiB a second. The SDK cannot be held to HTTP/1.1, so this is reqwest with the SDK's windows.
+async fn transfer(server: &Homeserver, user: &User, is_upload: bool, is_http2: bool) -> Result<f64> {
+    const PART: usize = 64 << 10;
+    let client =
+        Client::builder().no_proxy().tls_certs_only([Certificate::from_der(CERTIFICATE.cert.der())?]);
+    let client =
+        client.http2_initial_stream_window_size(4 << 20).http2_initial_connection_window_size(1 << 30);
+    let client = if is_http2 { client } else { client.http1_only() }.build()?;
+    let (url, started) = (server.target.url() + &user.at("/priv/large"), Instant::now());
+    if is_upload {
+        let parts = stream::repeat(Bytes::from(filler(PART))).take((LARGE_MIB << 20) / PART).map(anyhow::Ok);
+        expect(201, client.put(url).bearer_auth(&user.bearer).body(Body::wrap_stream(parts))).await?;
+    } else {
+        let parts = expect(200, client.get(url).bearer_auth(&user.bearer)).await?.bytes_stream();
+        let size = parts.try_fold(0, async |size, part| Ok(size + part.len())).await?;
+        ensure!(size == LARGE_MIB << 20, "{size} bytes came");
+    }
+    Ok(LARGE_MIB as f64 / started.elapsed().as_secs_f64())
 }
 
 async fn reads(
@@ -83,7 +110,7 @@ async fn reads(
         let found = format!("**{:.2}×** its {}/s", rates[0] / theirs, grouped(*theirs));
         report.add_goal(
             format!("Those, against {}", peer.name),
-            &format!("{goal}×"),
+            format!("{goal}×"),
             found,
             rates[0] >= goal * theirs,
         );

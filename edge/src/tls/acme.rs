@@ -13,8 +13,8 @@ use axum::http::{Request, Response};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use instant_acme::{
-    Account, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient, Identifier,
-    LetsEncrypt, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
+    Account, AccountCredentials, AuthorizationStatus, BodyWrapper, BytesResponse, ChallengeType, HttpClient,
+    Identifier, LetsEncrypt, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
 };
 use rcgen::{CertificateParams, CustomExtension, DistinguishedName, KeyPair};
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
@@ -64,6 +64,8 @@ impl Acme {
 
     /// The certificate from an earlier run. Even one that is due serves until there is another.
     pub(super) fn kept(&self) -> Result<Option<Certificate>> {
+        // Now, while someone is watching, rather than at the renewal.
+        self.credentials()?;
         let pem = self.read(CERTIFICATE)?;
         pem.map(|pem| Certificate::parse(&pem, &pem)).transpose().with_context(|| self.damaged(CERTIFICATE))
     }
@@ -134,14 +136,19 @@ impl Acme {
             reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).timeout(CALL_TIMEOUT);
         let client = client.user_agent(concat!("keystead/", env!("CARGO_PKG_VERSION"))).build()?;
         let builder = Account::builder_with_http(Box::new(Http(client, self.directory.clone())));
-        if let Some(saved) = self.read(ACCOUNT)? {
-            // serde's own message could quote the account's key.
-            let saved = serde_json::from_slice(&saved).ok().with_context(|| self.damaged(ACCOUNT))?;
+        if let Some(saved) = self.credentials()? {
             return Ok(builder.from_credentials(saved).await?);
         }
         let terms = NewAccount { contact: &[], terms_of_service_agreed: true, only_return_existing: false };
         let (account, credentials) = builder.create(&terms, self.directory.to_string(), None).await?;
         self.save(ACCOUNT, serde_json::to_string(&credentials)?).await.map(|()| account)
+    }
+
+    fn credentials(&self) -> Result<Option<AccountCredentials>> {
+        // serde's own message could quote the account's key.
+        let parse =
+            |saved: Vec<u8>| serde_json::from_slice(&saved).ok().with_context(|| self.damaged(ACCOUNT));
+        self.read(ACCOUNT)?.map(parse).transpose()
     }
 
     fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {

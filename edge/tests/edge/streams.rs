@@ -137,6 +137,8 @@ async fn each_stream_counts_against_the_rate_even_if_it_is_reset() {
     server.until_metric("connections 1").await;
 }
 
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
 /// A frame as RFC 9113 section 4.1 lays it out.
 fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
@@ -145,25 +147,56 @@ fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
 /// Sends `frames` after the preface, and returns all that comes until the server closes the connection.
 async fn until_closed(server: &Secure, frames: Vec<u8>) -> Vec<u8> {
     let (mut socket, mut received) = (server.connect("h2").await, Vec::new());
-    socket
-        .write_all(&[b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", &frame(4, 0, 0, &[])[..], &frames].concat())
-        .await
-        .ok();
+    socket.write_all(&[PREFACE, &frame(4, 0, 0, &[])[..], &frames].concat()).await.ok();
     tokio::time::timeout(PATIENCE, socket.read_to_end(&mut received)).await.expect("still open").ok();
     received
 }
 
 #[tokio::test]
-async fn a_flood_of_resets_or_an_endless_head_loses_its_connection() {
+async fn a_flood_of_resets_or_of_tiny_frames_loses_its_connection() {
     const ENHANCE_YOUR_CALM: [u8; 4] = [0, 0, 0, 11];
     // GET, https and / from the static table.
     const GET: [u8; 3] = [0x82, 0x87, 0x84];
     let server = Secure::start("--header-timeout 1h --idle-timeout 1h");
     let reset = |n: u32| [frame(1, 5, 2 * n + 1, &GET), frame(3, 0, 2 * n + 1, &[0, 0, 0, 8])].concat();
     let endless = [frame(1, 0, 1, &GET), frame(9, 0, 1, &[]).repeat(1000)].concat();
-    for frames in [(0..1000).flat_map(reset).collect(), endless] {
+    let crumbs = [request(1, 4, "POST", "/hold", None), frame(0, 0, 1, b"x").repeat(20_000)].concat();
+    for frames in [(0..1000).flat_map(reset).collect(), endless, crumbs] {
         assert!(until_closed(&server, frames).await.windows(4).any(|bytes| bytes == ENHANCE_YOUR_CALM));
     }
+}
+
+/// A request whose method and headers are literals, for `https://localhost/PATH`.
+fn request(stream: u32, flags: u8, method: &str, path: &str, header: Option<(&str, &str)>) -> Vec<u8> {
+    // RFC 7541 section 5.1, for lengths below 16,511.
+    let text = |text: &str| match text.len() {
+        length @ ..127 => [&[length as u8], text.as_bytes()].concat(),
+        length => [&[127, (length - 127) as u8 | 128, ((length - 127) >> 7) as u8], text.as_bytes()].concat(),
+    };
+    let fields = [(":method", method), (":scheme", "https"), (":path", path)].into_iter().chain(header);
+    frame(
+        1,
+        flags,
+        stream,
+        &fields.flat_map(|(name, value)| [vec![0], text(name), text(value)].concat()).collect::<Vec<_>>(),
+    )
+}
+
+#[tokio::test]
+async fn replies_with_no_body_keep_their_places_while_the_client_reads_nothing() {
+    let server = Secure::start("--max-connections 50");
+    let (mut socket, echoed) = (server.connect("h2").await, "~".repeat(16_000));
+    socket.write_all(&[PREFACE, &frame(4, 0, 0, &[])].concat()).await.unwrap();
+    for stream in (1..).step_by(2) {
+        let preflight = request(stream, 5, "OPTIONS", "/", Some(("access-control-request-method", &echoed)));
+        socket.write_all(&preflight).await.unwrap();
+        tokio::task::yield_now().await;
+        if server.edge.metrics().contains("connections 50\n") {
+            break;
+        }
+    }
+    tokio::time::sleep(Duration::from_millis(50)).await;
+    assert!(server.edge.metrics().contains("connections 50\n"));
 }
 
 #[tokio::test]
@@ -200,10 +233,15 @@ async fn a_shutdown_lets_open_streams_finish() {
     let streams = Streams::open(&server).await;
     let (poll, events) =
         (streams.begin("GET /wait", &[]).await.0, streams.ask("GET /events", &[]).await.unwrap());
+    // Enough work that the address must take turns.
+    let (slow, mut body) = streams.begin("POST /costly", &[]).await;
+    server.until_metric("requests_total 3").await;
     let silent = server.connect("h2").await;
     server.shutdown.cancel();
     server.release.cancel();
     assert_eq!((poll.await.unwrap().status().as_u16(), text(events).await.unwrap()), (200, "event".into()));
+    body.send_data(Bytes::new(), true).unwrap();
+    assert_eq!(slow.await.unwrap().status(), 200);
     tokio::time::timeout(PATIENCE, streams.connection).await.unwrap().unwrap().ok();
     drop(silent);
     tokio::time::timeout(PATIENCE, server.server.task).await.unwrap().unwrap();

@@ -40,6 +40,13 @@ pub(crate) fn routes(release: CancellationToken) -> Router {
             "/count",
             post(async |body: Body| read_body(body, 65_536).await.map(|body| body.len().to_string())),
         )
+        .route("/hold", post(async |_unread: Body| std::future::pending::<()>().await))
+        .route(
+            "/costly",
+            post(async |body: Body| {
+                read_body(body, 1).await.map(|_| std::thread::sleep(Duration::from_millis(20)))
+            }),
+        )
         .route("/wait", get(move || release.cancelled_owned()))
         .route("/panic", get(async || -> () { panic!("a secret") }))
         .route(

@@ -250,7 +250,7 @@ async fn a_restart_asks_for_nothing_and_works_while_the_authority_is_down() {
     eventually(async || own.join("certificate.pem").exists().then_some(())).await;
     let first = served(&pebble.client(0), NAMES[0], port).await;
     assert_ne!(first, CERTIFICATE.cert.der().to_vec());
-    for file in fs::read_dir(own).unwrap() {
+    for file in fs::read_dir(&own).unwrap() {
         assert_eq!(std::os::unix::fs::MetadataExt::mode(&file.unwrap().metadata().unwrap()) & 0o777, 0o600);
     }
     pebble.process.kill();
@@ -262,6 +262,22 @@ async fn a_restart_asks_for_nothing_and_works_while_the_authority_is_down() {
     assert_eq!(admin.get("/health").expect(200).await.text(), "ok\n");
     assert!(admin.get("/metrics").expect(200).await.text().contains("certificate_days_left 89.9"));
     assert!(!server.stderr().contains("asking for a certificate"));
+    drop(server);
+
+    let mut renamed = command("keystead-homeserver");
+    renamed.current_dir(&folder).args([
+        "--acme",
+        &pebble.directory,
+        "--data-dir=data",
+        "--listen=127.0.0.1:0",
+    ]);
+    let server = Process::spawn(renamed.arg("--public-url=https://other.localhost"));
+    let health = Http::new(after(&server, "admin   ").parse().unwrap()).get("/health").expect(503).await;
+    assert!(health.text().contains("not for other.localhost"));
+    fs::write(own.join("account.json"), "{").unwrap();
+    assert!(
+        Process::spawn(renamed.arg("--check-config")).wait().failed().contains("account.json is damaged")
+    );
 }
 
 #[tokio::test]
