@@ -65,11 +65,12 @@ pub(crate) enum Token {
 /// The lines of a section of `rclone.conf`.
 fn rclone_remote(name: &str, address: &str, token: &str) -> [String; 7] {
     let words = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| !word.is_empty());
-    let name = Some(words.collect::<Vec<&str>>().join("-")).filter(|name| !name.is_empty());
+    // rclone merges sections of one name, which would turn a user's encrypting remote into a plain one.
+    let name: Vec<&str> = ["keystead"].into_iter().chain(words).collect();
     [
         // The file that it is appended to may lack its last line's end.
         String::new(),
-        format!("[{}]", name.as_deref().unwrap_or("keystead")),
+        format!("[{}]", name.join("-")),
         "type = webdav".to_owned(),
         format!("url = {address}"),
         // With this, rclone sends and compares modification times.

@@ -64,7 +64,7 @@ pub enum Error {
     UnknownAccount,
     #[error("this key already has an account on this homeserver")]
     AccountExists,
-    #[error("{} cannot be both a file and a folder", excerpt(.0))]
+    #[error("{} cannot be both a file and a folder, even an empty one", excerpt(.0))]
     PathConflict(String),
     #[error("{} exists; pass overwrite to replace it", excerpt(.0))]
     DestinationExists(String),
@@ -82,7 +82,7 @@ pub enum Error {
     TooLarge { limit: u64 },
     #[error("the folder holds more than one call can copy or move; do it in parts")]
     TooManyFiles,
-    #[error("the file is locked, or a folder that it is in")]
+    #[error("it is locked, or a folder above it or something in it is")]
     Locked,
     #[error("too many {0} at once; try again when one has ended")]
     TooManyOpen(&'static str),

@@ -95,6 +95,10 @@ pub(crate) fn delete_within(
 ) -> Result<Deleted> {
     let found = gather(tx, permit.address())?;
     let mut deleted = Deleted { more: found.len() > MAX_FILES, ..Deleted::default() };
+    // A lock that only a later call would meet must refuse this one, while nothing is lost.
+    if deleted.more {
+        locks::check_within(tx, permit.address(), conditions)?;
+    }
     for (address, node) in found.iter().take(MAX_FILES) {
         remove(tx, edit, permit, address, node, conditions)?;
         *(if node.file().is_some() { &mut deleted.files } else { &mut deleted.folders }) += 1;

@@ -126,6 +126,16 @@ pub(crate) fn check(tx: &Tx<'_>, address: &Address, conditions: &Conditions) -> 
     }
 }
 
+/// Like [`check`], for all that is below `folder` too.
+pub(crate) fn check_within(tx: &Tx<'_>, folder: &Address, conditions: &Conditions) -> Result<()> {
+    for held in Held::touching(tx, folder)? {
+        if !held.is_named_by(conditions) && held.stands(tx)? {
+            return Err(Error::Locked);
+        }
+    }
+    Ok(())
+}
+
 /// The live locks at, above and below `address`, if the caller belongs to its account and may read there.
 pub fn discover(tx: &Tx<'_>, credential: &Credential, address: &Address) -> Result<Vec<ActiveLock>> {
     let access = Access::of(credential);

@@ -8,7 +8,7 @@ mod changes;
 
 use std::collections::BTreeSet;
 
-use keystead_protocol::{Action, StoragePath};
+use keystead_protocol::{Action, GrantKind, StoragePath};
 
 pub use self::changes::{Relocation, delete, lock, make_folder, relocate, set_time};
 use crate::{
@@ -119,11 +119,14 @@ pub struct Usage {
     pub available: Option<u64>,
 }
 
-/// The account's usage, if the caller acts for its owner. Guests are not told how much the owner stores.
+/// The account's usage, for a manager or a machine token that writes. It gives away the time and size of
+/// private writes, so apps, readers and guests are not told.
 pub fn usage(tx: &Tx<'_>, credential: &Credential, address: &Address) -> Result<Option<Usage>> {
     let access = Access::of(credential);
     let grant = &access.caller(tx)?.grant;
-    if [grant.owner, grant.actor] != [address.owner; 2] {
+    let is_drive =
+        grant.kind == GrantKind::Token && grant.capabilities.iter().any(|it| it.has(Action::Write));
+    if grant.owner != address.owner || !(grant.manage || is_drive) {
         return Ok(None);
     }
     let account = Account::load(tx, &address.owner)?;

@@ -2,7 +2,7 @@
 
 use axum::{body::Body, http::StatusCode, response::IntoResponse};
 use keystead_edge::CONDITIONS;
-use keystead_protocol::Action;
+use keystead_protocol::{Action, Timestamp};
 use keystead_rules::{
     Error,
     access::Writer,
@@ -23,12 +23,17 @@ pub(super) async fn put(call: &Call, body: Body) -> Reply {
         writer: call.writer(&call.address)?,
         address: call.address.clone(),
         conditions: call.conditions(&CONDITIONS)?,
-        mtime: upload::mtime(&call.parts.headers)?,
+        // A time before 1970 is not refused, since rclone would then delete the version that is stored.
+        mtime: match call.header("x-oc-mtime")?.map(str::parse::<i64>) {
+            Some(Ok(..0)) => Some(Timestamp::default()),
+            _ => upload::mtime(&call.parts.headers)?,
+        },
     };
     upload.put(&call.app, body, &call.meter, StatusCode::NO_CONTENT).await
 }
 
-pub(super) async fn delete(call: &Call) -> Reply {
+pub(super) async fn delete(call: &Call, body: Body) -> Reply {
+    refuse_body(body).await?;
     let address = call.existing(Action::Write)?.address;
     let (writer, conditions) = (call.writer(&address)?, call.conditions(&CONDITIONS)?);
     if address.path.is_folder() {
@@ -61,7 +66,8 @@ pub(super) async fn make_folder(call: &Call, body: Body) -> Reply {
     Ok(StatusCode::CREATED.into_response())
 }
 
-pub(super) async fn relocate(call: &Call) -> Reply {
+pub(super) async fn relocate(call: &Call, body: Body) -> Reply {
+    refuse_body(body).await?;
     call.charge().await?;
     let (source, conditions) = (call.existing(Action::Read)?, call.conditions(&CONDITIONS)?);
     let transfer = if call.parts.method == "MOVE" { Transfer::Move } else { Transfer::Copy };

@@ -52,6 +52,7 @@ pub(super) async fn lock(call: &Call, body: Body) -> Reply {
         let lock = store.write(claim, move |tx| locks::refresh(tx, &credential, &address, &conditions, life));
         return Ok(xml::reply(StatusCode::OK, describe(&lock.await?, &call.mount)));
     }
+    call.depth()?;
     let (token, conditions) = (new_token(), call.conditions(&CONDITIONS)?);
     let details = Some(LockDetails { token: token.clone(), owner: owner_in(&body)? });
     let (new, empty) = (NewLock { token: lock_hash(&token), life, details }, upload::inline(Bytes::new()));

@@ -82,14 +82,18 @@ async fn answer(app: &Arc<App>, parts: Parts, body: Body) -> Reply {
     // Also for public files. Clients send a password only after a 401, and one that was shown less than its
     // token allows, or than it allowed before it was revoked, would take the rest for deleted.
     app.store.read(|tx| authenticate(tx, &credential))?;
+    // It may be the rest of a name whose `?` was not escaped, or a flag of another route's.
+    if parts.uri.query().is_some() && !parts.method.is_safe() && parts.method != "PROPFIND" {
+        return Err(Error::malformed("a change takes no query; write a ? in a name as %3F").into());
+    }
     let call = Call { app: app.clone(), parts, mount, address, credential, meter };
     match call.parts.method.as_str() {
         "PROPFIND" => propfind::answer(call, body).await,
         "PROPPATCH" => proppatch::answer(&call, body).await,
         "PUT" => changes::put(&call, body).await,
-        "DELETE" => changes::delete(&call).await,
+        "DELETE" => changes::delete(&call, body).await,
         "MKCOL" => changes::make_folder(&call, body).await,
-        "COPY" | "MOVE" => changes::relocate(&call).await,
+        "COPY" | "MOVE" => changes::relocate(&call, body).await,
         "LOCK" => locks::lock(&call, body).await,
         "UNLOCK" => locks::unlock(&call).await,
         _ => get(&call).await,

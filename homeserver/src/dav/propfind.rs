@@ -1,5 +1,7 @@
 //! `PROPFIND`. A folder is read a page at a time, as its reader takes the reply, so memory does not grow with it.
 
+use std::sync::Arc;
+
 use axum::{body::Body, http::StatusCode};
 use futures_util::{StreamExt, stream};
 use keystead_edge::Problem;
@@ -16,7 +18,7 @@ use super::{
     properties::{Context, Property, Wanted},
     xml::{self, MULTISTATUS, PROLOG},
 };
-use crate::http::Reply;
+use crate::http::{Reply, meter::Direction};
 
 /// Entries in one read. With names of usual length that is a short read, which need not wait for its turn.
 const PAGE: usize = 256;
@@ -26,6 +28,7 @@ struct Propfind {
     wanted: Wanted,
     found: Found,
     lists_children: bool,
+    page_length: usize,
 }
 
 /// A piece of the reply and, unless it is the last, the entry that the next one follows.
@@ -38,19 +41,32 @@ pub(super) async fn answer(call: Call, body: Body) -> Reply {
         let detail = "a folder is listed one level at a time; send Depth: 0 or Depth: 1";
         return Err(Problem::new(StatusCode::FORBIDDEN, "propfind_finite_depth", detail).into());
     }
-    let wanted = Wanted::parse(&xml::text_of(body).await?)?;
-    let propfind = Propfind { call, wanted, found, lists_children: is_folder && depth == Depth::One };
+    let body = xml::text_of(body).await?;
+    // Each entry repeats the names that were asked for, so a long request gets shorter pages.
+    let (wanted, page_length) = (Wanted::parse(&body)?, PAGE * 1024 / body.len().max(1024));
+    let propfind = Arc::new(Propfind {
+        call,
+        wanted,
+        found,
+        lists_children: is_folder && depth == Depth::One,
+        page_length,
+    });
     let (first, after) = propfind.page(None).await?;
+    let size = first.len() as u64;
+    let reply = async |body: Body| {
+        let Call { app, meter, .. } = &propfind.call;
+        Ok(xml::reply(StatusCode::MULTI_STATUS, meter.pace(app, Direction::Read, size, body).await?))
+    };
     if after.is_none() {
-        return Ok(xml::reply(StatusCode::MULTI_STATUS, first));
+        return reply(first.into()).await;
     }
     // A failure breaks the reply off, so that no client takes a part of a folder for all of it.
-    let rest = stream::try_unfold((propfind, after), |(propfind, after)| async move {
+    let rest = stream::try_unfold((propfind.clone(), after), |(propfind, after)| async move {
         let Some(after) = after else { return Ok::<_, Problem>(None) };
         let (xml, after) = propfind.page(Some(&after)).await.map_err(|refusal| refusal.0)?;
         Ok(Some((xml, (propfind, after))))
     });
-    Ok(xml::reply(StatusCode::MULTI_STATUS, Body::from_stream(stream::iter([Ok(first)]).chain(rest))))
+    reply(Body::from_stream(stream::iter([Ok(first)]).chain(rest))).await
 }
 
 impl Propfind {
@@ -66,7 +82,7 @@ impl Propfind {
             (self, &self.found.address);
         authenticate(tx, credential)?;
         let (mut children, more) = match self.lists_children {
-            true => tree::children(tx, credential, address, after, PAGE)?,
+            true => tree::children(tx, credential, address, after, self.page_length)?,
             false => Default::default(),
         };
         let wants_usage = wanted.has(Property::QuotaUsed) || wanted.has(Property::QuotaAvailable);

@@ -43,8 +43,10 @@ impl Patch {
         xml::parse(body, "propertyupdate", |root| {
             let is_set = |node: &roxmltree::Node<'_, '_>| node.has_tag_name((DAV, "set"));
             let instructions = root.children().filter(|it| is_set(it) || it.has_tag_name((DAV, "remove")));
-            let properties =
-                instructions.filter_map(|it| xml::child(it, "prop")).flat_map(|it| it.children());
+            let properties = instructions
+                .flat_map(|it| it.children())
+                .filter(|it| it.has_tag_name((DAV, "prop")))
+                .flat_map(|it| it.children());
             let mut patch = Self { outcomes: Vec::new(), mtime: None };
             for (node, element) in xml::names(properties)? {
                 let value = node.ancestors().nth(2).filter(is_set).map(|_| xml::content(node));

@@ -21,7 +21,7 @@ use crate::config::Limits;
 const MAX_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Direction {
+pub(crate) enum Direction {
     Read,
     Write,
 }
@@ -115,7 +115,7 @@ impl Meter {
     }
 
     /// Slows `body`, which has `size` bytes if that is known, to the byte rates.
-    pub(super) async fn pace(
+    pub(crate) async fn pace(
         &self,
         app: &Arc<App>,
         direction: Direction,

@@ -96,6 +96,11 @@ async fn change(
         }
         "DELETE" if address.path.is_folder() && Query::of(&parts.uri).flag("recursive")? => {
             let writer = writer(&["if-match"])?;
+            if Query::of(&parts.uri).flag("when_empty")? {
+                return Err(
+                    Error::malformed("recursive deletes files and when_empty none; give only one").into()
+                );
+            }
             if parts.headers.contains_key(header::IF_MATCH) {
                 return Err(Error::malformed("a folder has no entity tag for If-Match to name").into());
             }
@@ -127,9 +132,10 @@ async fn change(
     }
 }
 
-/// For `MKCOL`, whose body would ask for more than a plain folder (RFC 4918 section 9.3).
+/// For a method whose body would ask for something that is not understood (RFC 4918 section 8.4).
 pub(crate) async fn refuse_body(body: Body) -> Reply<()> {
-    let refusal = |_| restate(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::malformed("MKCOL takes no body"));
+    let refusal =
+        |_| restate(StatusCode::UNSUPPORTED_MEDIA_TYPE, Error::malformed("this method takes no body"));
     read_body(body, 0).await.map(drop).map_err(refusal)
 }
 

@@ -69,8 +69,10 @@ pub(crate) async fn stream(socket: TcpStream, method: &str, target: &str, header
     let request = http::Request::builder().method(method).uri(format!("https://localhost{target}"));
     let fields =
         headers.lines().filter_map(|line| line.split_once(": ")).filter(|(name, _)| *name != "Connection");
-    let request =
-        fields.fold(request, |request, (name, value)| request.header(name, value)).body(()).unwrap();
+    let request = fields
+        .fold(request, |request, (name, value)| request.header(name, value.as_bytes()))
+        .body(())
+        .unwrap();
     let length =
         request.headers().get("content-length").map(|length| length.to_str().unwrap().parse().unwrap());
     let mut left: usize = length.unwrap_or(0);

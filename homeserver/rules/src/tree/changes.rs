@@ -145,6 +145,7 @@ pub fn relocate(
             if folders::delete_within(tx, &mut edit, &permit, conditions)?.more {
                 return Err(Error::TooManyFiles);
             }
+            locks::end_within(tx, address, conditions)?;
         }
     }
     if relocation.is_shallow && transfer == Transfer::Copy && to.path.is_folder() {

@@ -139,11 +139,17 @@ async fn quota_byte_rates_and_the_rate_of_listings_apply() {
     drive.call("PUT", "/priv/a").body(noise(900)).refused(429, "rate_limited").await;
     drive.call("GET", "/priv/a").expect(200).await;
     drive.call("GET", "/priv/a").refused(429, "rate_limited").await;
+    drive.find("/priv/", "1").refused(429, "rate_limited").await;
+    let server = server.restart(|config| config.limits.read_rate = None).await;
     drive.relocate("COPY", "/priv/a", "/priv/b").refused(507, "quota_exceeded").await;
     drive.call("MKCOL", "/priv/c").expect(201).await;
     assert_eq!(drive.property("/", "quota-used-bytes").await.unwrap(), "1412");
     assert_eq!(drive.property("/priv/c", "quota-available-bytes").await.unwrap(), "588");
 
+    let app = Drive { http: (*user.app("/:rw").await).clone(), user: user.clone(), id: String::new() };
+    for other in [app, Drive::new(&user, "/:r").await] {
+        assert_eq!(other.property("/priv/c/", "quota-used-bytes").await, None);
+    }
     let manager = user.manager().await;
     let member = server.user().await;
     let terms = serde_json::json!({ "member": member.key, "path": "/priv/c/", "role": "writer" });

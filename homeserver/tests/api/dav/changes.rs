@@ -115,3 +115,26 @@ async fn a_huge_folder_is_neither_moved_nor_replaced_in_part_but_can_be_deleted(
     assert_eq!(drive.list("/pub/").await, ["/pub/", "/pub/small/"]);
     assert_eq!(drive.read("/pub/small/a").await, "/pub/small/a");
 }
+
+#[tokio::test]
+async fn a_change_that_is_only_partly_understood_changes_nothing() {
+    let (_server, drive) = Drive::with(&["/priv/a/b"]).await;
+    for (method, target) in [("DELETE", "/priv/a/?when_empty=true"), ("PUT", "/priv/a/b?.txt")] {
+        drive.http.call(method, &format!("/dav/{}{target}", drive.user.key)).refused(400, "malformed").await;
+    }
+    drive.call("DELETE", "/priv/a/").body("<only>c</only>").expect(415).await;
+    drive.relocate("MOVE", "/priv/a/", "/priv/c/").body("<keep/>").expect(415).await;
+    drive.call("LOCK", "/priv/a/c").header("depth", "all").body(super::LOCK).refused(400, "malformed").await;
+    let patch = super::SET_TIME.replace("</set>", "<prop><other/></prop></set>");
+    assert!(drive.call("PROPPATCH", "/priv/a/b").body(patch).expect(207).await.text().contains("424"));
+    let both = drive.user.at("/priv/a/") + "?recursive=true&when_empty=true";
+    drive.user.app("/:rw").await.delete(&both).refused(400, "malformed").await;
+    assert_eq!(drive.list("/priv/a/").await, ["/priv/a/", "/priv/a/b"]);
+    assert_eq!(drive.read("/priv/a/b").await, "/priv/a/b");
+
+    drive.call("PUT", "/priv/a/b").header("x-oc-mtime", "-86400").expect(204).await;
+    assert_eq!(
+        drive.property("/priv/a/b", "getlastmodified").await.unwrap(),
+        "Thu, 01 Jan 1970 00:00:00 GMT"
+    );
+}

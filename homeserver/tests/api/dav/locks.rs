@@ -111,3 +111,27 @@ async fn a_condition_that_cannot_be_read_or_would_test_a_guess_changes_nothing()
         .expect(204)
         .await;
 }
+
+#[tokio::test]
+async fn a_lock_ends_with_what_a_move_replaced() {
+    let (_server, drive) = Drive::with(&["/priv/old/a", "/priv/new/b"]).await;
+    let held = drive.lock("/priv/old/a", 200).await;
+    drive.relocate("MOVE", "/priv/new/", "/priv/old/").header("if", &held).expect(204).await;
+    drive.call("PUT", "/priv/old/a").expect(201).await;
+}
+
+#[tokio::test]
+async fn a_lock_at_the_end_of_a_large_folder_refuses_its_deletion_before_anything_is_lost() {
+    let (_server, drive) =
+        Drive::with(&["/priv/0/a", "/priv/0/b", "/priv/0/c", "/priv/0/d", "/priv/0/e"]).await;
+    // Doubling gives 10,240 files.
+    for level in 0..11 {
+        let [from, next] = [level, level + 1].map(|level| format!("/priv/{level}/"));
+        drive.call("MKCOL", &next).expect(201).await;
+        drive.relocate("COPY", &from, &format!("{next}a/")).expect(201).await;
+        drive.relocate("MOVE", &from, &format!("{next}b/")).expect(201).await;
+    }
+    drive.lock("/priv/11/last", 201).await;
+    drive.call("DELETE", "/priv/11/").refused(423, "locked").await;
+    assert_eq!(drive.read(&format!("/priv/11/{}a", "a/".repeat(11))).await, "/priv/0/a");
+}
