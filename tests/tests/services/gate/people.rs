@@ -85,7 +85,7 @@ async fn a_lost_key_is_replaced_by_one_edit_and_apps_see_the_same_subject() {
 
     gate.write("people", &format!("{}[[person]]\nid = 'p2'\n{line}", p1(&line)));
     assert_eq!(new.status().await, 401);
-    assert!(gate.process.stderr().contains("line 9 of the people file has a key or login that line 6 gives"));
+    gate.process.line_with("line 9 of the people file has a key or login that line 6 gives");
 }
 
 #[tokio::test]
