@@ -16,39 +16,47 @@ impl FromStr for GroupRule {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let rule = text.split_once('=').and_then(|(path, groups)| {
-            let path = Some(path.trim()).filter(|path| !path.contains(['*', '?', '#', ';']))?;
-            let mut start = plain_path(path.as_bytes())?;
+            let path = Some(path.trim()).filter(|path| !path.contains(['*', '?']))?;
+            let mut start = plain_path(path.as_bytes()).ok()?;
             start.truncate(start.len() - usize::from(!path.ends_with('/')));
             let groups: Vec<String> = groups.split(',').map(|group| group.trim().to_owned()).collect();
-            groups.iter().all(|group| !group.is_empty()).then_some(Self { start, groups })
+            let is_rule = |group: &String| group.starts_with('/') && group.contains('=');
+            groups.iter().all(|group| !group.is_empty() && !is_rule(group)).then_some(Self { start, groups })
         });
-        rule.ok_or("expected the start of a path and its groups, such as /admin/=admins,staff")
+        rule.ok_or("expected the start of a path and its groups, such as /admin/=admins,staff, with ; between two rules")
     }
 }
 
 impl GroupRule {
-    /// A request whose path is unknown or unclear could be anywhere, so every rule holds for it.
+    /// Where a path becomes unclear it could go on in any way, so each rule that it might reach holds for it.
     pub(crate) fn admits(&self, uri: &[u8], groups: &[String]) -> bool {
-        plain_path(uri).is_some_and(|path| !path.starts_with(&self.start))
-            || self.groups.iter().any(|group| groups.contains(group))
+        let applies = match plain_path(uri) {
+            Ok(path) => path.starts_with(&self.start),
+            Err(clear) => clear.starts_with(&self.start) || self.start.starts_with(&clear),
+        };
+        !applies || self.groups.iter().any(|group| groups.contains(group))
     }
 }
 
-/// The path as the most lenient app would read it, with a final slash. None if it has a `..`, which some
-/// apps resolve and others pass on.
-fn plain_path(uri: &[u8]) -> Option<String> {
-    let path = uri.strip_prefix(b"/")?.split(|byte| *byte == b'?').next()?;
-    let once: Vec<u8> = percent_decode(path).collect();
-    let mut plain = String::from("/");
-    for segment in percent_decode(&once).decode_utf8_lossy().to_lowercase().split(['/', '\\', '#', '?']) {
-        // Java's servers drop what follows a semicolon.
-        match segment.split(';').next()?.trim() {
-            ".." => return None,
-            "" | "." => {}
-            name => plain.extend([name, "/"]),
-        }
+/// The path as a lenient app would read it, with a final slash. If apps differ on it, the start that they agree on.
+fn plain_path(uri: &[u8]) -> Result<String, String> {
+    let once: Vec<u8> = percent_decode(uri.split(|byte| *byte == b'?').next().unwrap_or_default()).collect();
+    let path = percent_decode(&once).decode_utf8_lossy().to_lowercase();
+    // Some apps resolve `..` and others pass it on. To a URL parser, `//` starts a host and a tab is not there.
+    let climbs =
+        path.replace(char::is_control, "").split(|c| c == '/' || is_unclear(c)).any(|it| it.trim() == "..");
+    if climbs || !path.starts_with('/') || path.starts_with("//") {
+        return Err(String::new());
     }
-    Some(plain)
+    let clear = path.split(is_unclear).next().unwrap_or_default();
+    let names = clear.split('/').map(str::trim).filter(|name| !["", "."].contains(name));
+    let plain: String = names.flat_map(|name| ["/", name]).collect();
+    if clear == path { Ok(plain + "/") } else { Err(plain) }
+}
+
+/// Apps take these for a separator, a parameter, the path's end or nothing, before decoding or after it.
+fn is_unclear(c: char) -> bool {
+    matches!(c, '\\' | ';' | '#' | '?' | '%' | char::REPLACEMENT_CHARACTER) || c.is_control()
 }
 
 #[cfg(test)]
@@ -59,19 +67,38 @@ mod tests {
     fn no_spelling_of_a_path_gets_around_its_rule() {
         let (rule, staff): (GroupRule, _) = (" /Admin/ = admins, r d".parse().unwrap(), ["staff".to_owned()]);
         let inside = "/admin /admin/a?b /ADMIN/ //admin /./admin /%61dmin /%2561dmin /admin;x/a /;/admin /admin#a /\\admin \
-            /admin/a/..%2f..%2fb /a/../admin /a/..;/admin /a/%2e%2e/admin /admin%2fa  * http://wiki.example/admin";
+            /admin/a/..%2f..%2fb /a/../admin /a/..;/admin /a/%2e%2e/admin /admin%2fa  * \
+            //x/admin/a /\\x/admin/a /;%2fx/admin/a /;%3fx/admin /.;x/admin /ad%09min /a/.%0a./admin /%c0%afadmin http://wiki.example/admin";
         for uri in inside.split(' ') {
             assert!(
                 !rule.admits(uri.as_bytes(), &staff) && rule.admits(uri.as_bytes(), &["r d".into()]),
                 "{uri}"
             );
         }
-        for uri in ["/", "/administrator", "/a/admin/", "/a?b=/../admin/", "/a..b/"] {
+        for uri in [
+            "/",
+            "/administrator",
+            "/a/admin/",
+            "/a?b=/../admin/",
+            "/a..b/",
+            "/What%3F",
+            "/a/C%23",
+            "/a;id=1/admin/",
+            "/100%25",
+        ] {
             assert!(rule.admits(uri.as_bytes(), &staff), "{uri}");
         }
         assert!(!"/admin=admins".parse::<GroupRule>().unwrap().admits(b"/admin.php", &staff));
+        for uri in ["/api;%2fx/admin/a", "/api;%23x/admin/a", "/api;%252fx/admin/a", "/api/;/admin"] {
+            assert!(
+                !"/api/admin/=admins".parse::<GroupRule>().unwrap().admits(uri.as_bytes(), &staff),
+                "{uri}"
+            );
+        }
         assert!(!"/=admins".parse::<GroupRule>().unwrap().admits(b"/", &staff));
-        for text in ["admins", "admin/=a", "/admin/=", "/admin/*=a", "/a/../b=a", "/=a,"] {
+        for text in
+            ["admins", "admin/=a", "/admin/=", "/admin/*=a", "/a/../b=a", "/=a,", "/a/=x,/b/=y", "/a;b=x"]
+        {
             assert!(text.parse::<GroupRule>().is_err(), "{text}");
         }
     }

@@ -23,6 +23,7 @@ use std::{
     io::{self, Write},
     process::ExitCode,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -32,6 +33,9 @@ use crate::{
     settings::Settings,
     state::{Gate, Lists},
 };
+
+/// How soon an ending that the disk refused is written again.
+const SAVE_AGAIN: Duration = Duration::from_secs(5);
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -75,6 +79,18 @@ async fn serve(mut settings: Settings) -> Result<()> {
         _ => "the gate needs a free port",
     })?;
     writeln!(io::stdout(), "listening on {}://{}", gate.settings.tls.scheme(), listener.address()).ok();
-    edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
-    Ok(())
+    tokio::select! {
+        () = edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()) => {}
+        () = keep_saving(&gate) => {}
+    }
+    gate.save_endings().await
+}
+
+async fn keep_saving(gate: &Gate) {
+    loop {
+        tokio::time::sleep(SAVE_AGAIN).await;
+        if let Err(fault) = gate.save_endings().await {
+            tracing::error!("{fault:#}");
+        }
+    }
 }

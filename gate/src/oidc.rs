@@ -54,6 +54,10 @@ impl Issuer {
             rate: RateLimiter::new(settings.token_rate, Clock::system()),
         })
     }
+
+    pub(crate) async fn save_endings(&self) -> anyhow::Result<()> {
+        self.grants.save_endings().await
+    }
 }
 
 /// Those that read the session's cookie.

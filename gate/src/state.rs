@@ -59,6 +59,11 @@ impl Gate {
         gate.ask().context("cannot make a sign-in link from --relay, --site and --link-life")?;
         Ok(gate)
     }
+
+    pub(crate) async fn save_endings(&self) -> Result<()> {
+        let saved = self.sessions.save_endings().await.and(self.issuer.save_endings().await);
+        saved.context("some sign-outs are not on disk, and a restart would undo them")
+    }
 }
 
 /// The operator's files, as they are at each request.

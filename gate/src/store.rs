@@ -182,10 +182,16 @@ impl<T: Serialize> Table<T> {
 
     pub(crate) async fn remove(&self, key: &Digest, now: SystemTime) -> Result<()> {
         // A key that leads nowhere is anyone's to send, so it waits for no turn.
-        if self.get(key, now).is_some() || !self.ended.lock().is_empty() {
+        if self.get(key, now).is_some() || self.ended.lock().contains(key) {
             self.update(key, now, |_| None).await?;
         }
         Ok(())
+    }
+
+    /// Writes the endings that the disk has refused, which a restart would otherwise undo.
+    pub(crate) async fn save_endings(&self) -> Result<()> {
+        let _turn = self.writer.lock().await;
+        block_in_place(|| self.write(None))
     }
 
     /// It blocks rather than awaits, so that a client who hangs up cannot part the memory from the file.
@@ -290,8 +296,10 @@ mod tests {
         for _ in 0..2 {
             assert!(table.remove(&key, at(0)).await.is_err() && table.get(&key, at(0)).is_none());
         }
+        table.remove(&Digest::of(b"a stranger's"), at(0)).await.unwrap();
+        table.save_endings().await.unwrap_err();
         drop(other);
-        table.remove(&key, at(0)).await.unwrap();
+        table.save_endings().await.unwrap();
         drop(table);
         assert!(open().get(&key, at(0)).is_none());
     }

@@ -58,7 +58,9 @@ async fn a_path_can_require_a_group() {
         assert_eq!(reply.headers().contains_key("keystead-id"), reply.status() == 204);
         reply.status().as_u16()
     };
-    for (uri, expected) in [(Some("/"), 204), (Some("/lab"), 204), (Some("/Admin"), 403), (None, 403)] {
+    for (uri, expected) in
+        [(Some("/"), 204), (Some("/lab"), 204), (Some("/Admin"), 403), (Some("//x/admin/"), 403), (None, 403)]
+    {
         assert_eq!(status(uri).await, expected, "{uri:?}");
     }
     gate.write("people", &p1(&gate.key_line()).replace("staff", "admins"));
