@@ -3,10 +3,12 @@
 //! It is driven here rather than by hyper, which lets go of a reply once it is queued: a client that grants
 //! no window could then leave any number of replies in memory, uncounted and for good.
 
+mod upload;
+
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::Poll;
 use std::time::SystemTime;
 
 use axum::http::{HeaderValue, Method, Request, Response, StatusCode, header};
@@ -15,11 +17,12 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use h2::server::{Builder, SendResponse};
 use h2::{Reason, RecvStream, SendStream};
-use hyper::body::{Body, Frame, SizeHint};
+use hyper::body::Body;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
+use self::upload::Upload;
 use crate::connection::{Busy, Connection};
 use crate::corked::Corked;
 use crate::request::{self, Reply};
@@ -32,7 +35,7 @@ const MAX_STREAMS: usize = 1024;
 /// A frame arrives whole or not at all, so on a slow line larger ones would look like a stall.
 const MAX_FRAME: u32 = 64 << 10;
 
-/// What unread frames may cost beyond their content, which matters when they are tiny.
+/// What a burst of frames may cost beyond their content, which matters when they are tiny.
 const FRAME_OVERHEAD: usize = 1 << 20;
 
 /// Streams that are taken before those already open get a turn. A client that has reset this many before they
@@ -135,10 +138,12 @@ async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendRes
         .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     let (wanted, mut on_wanted) = waits.then(oneshot::channel).unzip();
     let left = head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    let (upload, mut intake) = Upload::new(stream, left, wanted);
 
     // The answer is polled first, so a request that is reset at once still counts against its rate.
-    let mut answer = pin!(request::answer(busy, Request::from_parts(head, Upload { stream, left, wanted })));
+    let mut answer = pin!(request::answer(busy, Request::from_parts(head, upload)));
     let answered = poll_fn(|cx| {
+        intake.take_in(cx);
         if let Poll::Ready(response) = answer.as_mut().poll(cx) {
             return Poll::Ready(Some(response));
         }
@@ -151,6 +156,7 @@ async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendRes
         respond.poll_reset(cx).map(|_| None)
     });
     let (mut head, mut body) = answered.await?.into_parts();
+    drop(intake);
 
     let has_no_content = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     for name in HOP_HEADERS.into_iter().chain(has_no_content.then_some("content-length")) {
@@ -228,39 +234,5 @@ impl Buf for Piece {
             *moved = Instant::now();
             false
         });
-    }
-}
-
-/// A request's body. h2 fails it if it is reset, or is not of the length that it declared.
-struct Upload {
-    stream: RecvStream,
-    left: Option<u64>,
-    /// Told at the first read, if the client waits for leave to send.
-    wanted: Option<oneshot::Sender<()>>,
-}
-
-impl Body for Upload {
-    type Data = Bytes;
-    type Error = h2::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        if let Some(wanted) = self.wanted.take() {
-            wanted.send(()).ok();
-        }
-        let Some(data) = ready!(self.stream.poll_data(cx)?) else { return Poll::Ready(None) };
-        self.stream.flow_control().release_capacity(data.len())?;
-        self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
-        Poll::Ready(Some(Ok(Frame::data(data))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.stream.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.left.map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }

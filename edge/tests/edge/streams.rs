@@ -153,6 +153,22 @@ async fn until_closed(server: &Secure, frames: Vec<u8>) -> Vec<u8> {
 }
 
 #[tokio::test]
+async fn frames_that_wait_for_a_slow_route_are_copied_out_of_the_connections_buffers() {
+    let server = Secure::start("");
+    let streams = Streams::open(&server).await;
+    let (reply, mut body) = streams.begin("POST /pieces", &[]).await;
+    for number in 1..=100 {
+        body.send_data(vec![b'x'; 300].into(), number == 100).unwrap();
+    }
+    // Streams take turns, so by its end these requests have come after the last frame.
+    for _ in 0..100 {
+        assert_eq!(streams.status("GET /", &[]).await, 200);
+    }
+    server.release.cancel();
+    assert_eq!(text(reply.await.unwrap()).await.unwrap(), "1");
+}
+
+#[tokio::test]
 async fn a_flood_of_resets_or_of_tiny_frames_loses_its_connection() {
     const ENHANCE_YOUR_CALM: [u8; 4] = [0, 0, 0, 11];
     // GET, https and / from the static table.

@@ -25,13 +25,13 @@ pub(crate) struct Server {
     pub(crate) edge: Edge,
     pub(crate) clock: Clock,
     pub(crate) shutdown: CancellationToken,
-    /// Lets `/wait` and `/events` finish.
+    /// Lets `/wait`, `/pieces` and `/events` finish.
     pub(crate) release: CancellationToken,
     pub(crate) task: JoinHandle<()>,
 }
 
 pub(crate) fn routes(release: CancellationToken) -> Router {
-    let events = release.clone();
+    let (events, late) = (release.clone(), release.clone());
     let chunk = || Ok::<_, std::io::Error>(&[b'x'; 65_536][..]);
     Router::new()
         .route("/", get(async || ([("vary", "Cookie")], "hello")))
@@ -41,6 +41,13 @@ pub(crate) fn routes(release: CancellationToken) -> Router {
             post(async |body: Body| read_body(body, 65_536).await.map(|body| body.len().to_string())),
         )
         .route("/hold", post(async |_unread: Body| std::future::pending::<()>().await))
+        .route(
+            "/pieces",
+            post(async move |body: Body| {
+                late.cancelled().await;
+                futures_util::StreamExt::count(body.into_data_stream()).await.to_string()
+            }),
+        )
         .route(
             "/costly",
             post(async |body: Body| {
