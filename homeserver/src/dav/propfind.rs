@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::{body::Body, http::StatusCode};
+use axum::{BoxError, body::Body, http::StatusCode};
 use futures_util::{StreamExt, stream};
 use keystead_edge::Problem;
 use keystead_protocol::{Action, StoragePath};
@@ -55,7 +55,11 @@ pub(super) async fn answer(call: Call, body: Body) -> Reply {
     let size = first.len() as u64;
     let reply = async |body: Body| {
         let Call { app, meter, .. } = &propfind.call;
-        Ok(xml::reply(StatusCode::MULTI_STATUS, meter.pace(app, Direction::Read, size, body).await?))
+        let mut body = meter.pace(app, Direction::Read, size, body).await?;
+        if meter.slows(Direction::Read) {
+            body = propfind.clone().until_revoked(body);
+        }
+        Ok(xml::reply(StatusCode::MULTI_STATUS, body))
     };
     if after.is_none() {
         return reply(first.into()).await;
@@ -70,6 +74,14 @@ pub(super) async fn answer(call: Call, body: Body) -> Reply {
 }
 
 impl Propfind {
+    /// A page that is slowed leaves long after it was read.
+    fn until_revoked(self: Arc<Self>, body: Body) -> Body {
+        Body::from_stream(body.into_data_stream().map(move |piece| {
+            self.call.app.store.read(|tx| authenticate(tx, &self.call.credential))?;
+            Ok::<_, BoxError>(piece?)
+        }))
+    }
+
     async fn page(&self, after: Option<&StoragePath>) -> Reply<Page> {
         if self.found.address.path.is_folder() {
             self.call.charge().await?;

@@ -110,7 +110,7 @@ impl Meter {
         }
     }
 
-    pub(super) fn slows(&self, direction: Direction) -> bool {
+    pub(crate) fn slows(&self, direction: Direction) -> bool {
         self.allowances.iter().any(|allowance| allowance.direction == direction)
     }
 

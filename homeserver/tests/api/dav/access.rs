@@ -185,3 +185,15 @@ async fn a_long_listing_is_whole_or_breaks_off_when_its_token_is_revoked() {
     drive.revoke().await;
     assert!(begun.status() == 207 && begun.bytes().await.is_err());
 }
+
+#[tokio::test]
+async fn a_slowed_listing_breaks_off_when_its_token_is_revoked() {
+    let server = Server::with(|config| config.limits.read_rate = "4KiB/1s".parse().ok()).await;
+    let drive = Drive::new(&server.user().await, "/:rw").await;
+    for number in 0..30 {
+        drive.call("PUT", &format!("/priv/{number}")).expect(201).await;
+    }
+    let begun = drive.find("/priv/", "1").open().await;
+    drive.revoke().await;
+    assert!(begun.status() == 207 && begun.bytes().await.is_err());
+}
