@@ -10,7 +10,7 @@ mod local;
 mod progress;
 mod tally;
 
-use std::{cell::RefCell, collections::HashSet, rc::Rc};
+use std::{cell::RefCell, collections::HashSet, rc::Rc, time::Duration};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream, stream::LocalBoxStream};
@@ -36,6 +36,9 @@ const FILES_AT_ONCE: usize = 128;
 
 /// Of those, the large ones. More would only share the same line, and lose more to an interruption.
 const LARGE_FILES_AT_ONCE: usize = 4;
+
+/// In milliseconds, before each further try of an upload that must replace nothing. The SDK cannot repeat those.
+const PAUSES: [u64; 6] = [0, 250, 1000, 2000, 4000, 8000];
 
 const DIFFERS: &str = "another version is already there; --overwrite replaces it";
 
@@ -231,19 +234,18 @@ impl Run {
         } else {
             let _turn = self.turn(ours.size).await?;
             let is_stored = matches!(to, End::Stored(_));
-            match self.carry(from, to, overwrite && (is_stored || is_forced || theirs.is_some())).await {
+            let (mut replaces, mut pauses) =
+                (overwrite && (is_stored || is_forced || theirs.is_some()), PAUSES.iter());
+            while let Err(error) = self.carry(from, to, replaces).await {
+                let is_open = is_stored && !replaces && error.downcast_ref().is_some_and(is_inconclusive);
+                let Some(pause) = pauses.next().filter(|_| is_open) else { return Err(error) };
                 // The condition failed, or its outcome is not known. What is there now decides.
-                Err(error)
-                    if is_stored && !overwrite && error.downcast_ref().is_some_and(is_inconclusive) =>
-                {
-                    match to.stat().await? {
-                        Some(theirs) => {
-                            return self.meet((from, &ours), (to, &theirs)).await?.context(DIFFERS);
-                        }
-                        None => self.carry(from, to, true).await?,
-                    }
+                tokio::time::sleep(Duration::from_millis(*pause)).await;
+                if let Some(theirs) = to.stat().await? {
+                    return self.meet((from, &ours), (to, &theirs)).await?.context(DIFFERS);
                 }
-                carried => carried?,
+                // Only a homeserver that knows no conditions is sent none.
+                replaces = error.downcast_ref().is_some_and(is_unsupported);
             }
         }
         // Only now, so that of two such names in one run the later finds the earlier.
@@ -292,7 +294,7 @@ impl Run {
             return self.progress.above(|| print_plan("delete", path));
         }
         match storage.delete_if_match(path, tag).await {
-            Err(error) if error.kind() == ErrorKind::Unsupported => storage.delete(path).await,
+            Err(error) if is_unsupported(&error) => storage.delete(path).await,
             deleted => deleted,
         }
         .context("it was copied, but could not be deleted")
@@ -316,12 +318,16 @@ impl Transfer {
             false => from.storage.copy(&from.path, &to.path, replaces).await,
         };
         match done {
-            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
+            Err(error) if is_unsupported(&error) => Ok(None),
             done => done.map(Some),
         }
     }
 }
 
 fn is_inconclusive(error: &keystead_sdk::Error) -> bool {
-    error.is_retryable() || matches!(error.kind(), ErrorKind::PreconditionFailed | ErrorKind::Unsupported)
+    error.is_retryable() || error.kind() == ErrorKind::PreconditionFailed || is_unsupported(error)
+}
+
+fn is_unsupported(error: &keystead_sdk::Error) -> bool {
+    error.kind() == ErrorKind::Unsupported
 }

@@ -179,7 +179,8 @@ impl Get {
             (None, true) => Ok(Local::at(to)),
             (name, false) => {
                 let file = name.map(plain_name).transpose()?.map_or(to.to_owned(), |name| to.join(name));
-                Ok(Local::at(fs::canonicalize(&file).unwrap_or(file)))
+                let target = file.is_symlink().then(|| fs::canonicalize(&file).ok()).flatten();
+                Ok(Local::at(target.unwrap_or(file)))
             }
         }
     }
@@ -323,15 +324,19 @@ impl Copy {
         needs.push(Need { place: &self.to, actions: READ_WRITE, and_below });
         with_storage(context, &needs, async |storages| {
             let (mut pairs, destination) = (Vec::new(), &storages[self.sources.len()]);
+            let (mut read, mut written) = (Vec::new(), Vec::new());
             for (place, storage) in self.sources.iter().zip(storages) {
                 let source = Source::stored(storage, place, and_below).await?;
                 let to = Stored { storage: destination.clone(), path: source.path_at(&self.to.path)? };
                 let from = if source.is_folder { place.path.join("")? } else { place.path.clone() };
                 // By the owner alone: one homeserver may have two URLs, and a move onto itself would delete all.
-                let overlaps = storage.owner() == destination.owner()
-                    && (from.covers(&to.path) || to.path.covers(&from));
-                ensure!(!overlaps, "{from} and {} are the same, or one lies inside the other", to.path);
+                read.extend((storage.owner() == destination.owner()).then_some(from));
+                written.push(to.path.clone());
                 pairs.push(source.to(End::Stored(to)));
+            }
+            for (from, to) in read.iter().flat_map(|from| written.iter().map(move |to| (from, to))) {
+                let overlaps = from.covers(to) || to.covers(from);
+                ensure!(!overlaps, "{from} and {to} are the same, or one lies inside the other");
             }
             if let [Pair { from: End::Stored(from), to: End::Stored(to), is_folder: true }] = &pairs[..]
                 && !transfer.dry_run

@@ -66,7 +66,7 @@ pub(crate) enum Token {
 fn rclone_remote(name: &str, address: &str, token: &str) -> [String; 7] {
     let words = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| !word.is_empty());
     // rclone merges sections of one name, which would turn a user's encrypting remote into a plain one.
-    let name: Vec<&str> = ["keystead"].into_iter().chain(words).collect();
+    let name: Vec<&str> = ["keystead"].into_iter().chain(words).chain(["dav"]).collect();
     [
         // The file that it is appended to may lack its last line's end.
         String::new(),

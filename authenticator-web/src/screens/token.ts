@@ -73,7 +73,7 @@ function showToken(name: string, capabilities: string, made: MachineToken): void
 /** The same section of `rclone.conf` as `keystead token create --dav` prints. */
 function rcloneRemote(name: string, { webdavUrl, token }: MachineToken): string {
   return `
-[${["keystead", ...(name.match(/\w+/g) ?? [])].join("-")}]
+[${["keystead", ...(name.match(/\w+/g) ?? []), "dav"].join("-")}]
 type = webdav
 url = ${webdavUrl}
 vendor = owncloud

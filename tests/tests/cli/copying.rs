@@ -38,6 +38,10 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
         (&["get", "-r", "/priv/named/"], "name the local folder"),
         (&["get", "-r", "/priv/typo", "."], "no file or folder at /priv/typo"),
         (&["get", "/priv/named/a0", "/priv/contents/a0", "."], "another of the sources also becomes"),
+        (
+            &["get", "-r", "/priv/named/a0", "/priv/contents/", "photos"],
+            "another of the sources also becomes",
+        ),
         (&["put", "photos/a0", "/priv/named"], "end the folder's path with /"),
     ] {
         says(&user.run_in(&local, command).failed(), &[fault]);
@@ -93,6 +97,12 @@ fn cp_and_mv_replace_nothing_unasked_and_never_move_a_folder_onto_itself() {
         says(&user.run(&["mv", "/pub/a/", to]).failed(), &["inside the other"]);
     }
     user.write("/priv/b/b", "another b");
+    // The first source would replace the second before that has moved.
+    user.write("/priv/x/b/b", "a third b");
+    says(
+        &user.run(&["mv", "--overwrite", "/priv/x/b", "/priv/b/b", "/priv/"]).failed(),
+        &["inside the other"],
+    );
     says(
         &user.run(&["mv", "/pub/a/", "/priv/b/b", "/priv/c/", "--overwrite"]).failed(),
         &["also becomes /priv/c/b"],

@@ -61,7 +61,22 @@ fn a_transfer_outlasts_a_bad_gateway_a_rate_limit_and_broken_connections() {
     user.run_in(&local, &["import", "in"]).ok();
     user.run_in(&local, &["export", "out"]).ok();
     assert!(fs::read(local.path().join("out/priv/large")).unwrap() == noise(900_000));
-    assert_eq!((proxy.count(&file("PUT", "large")), proxy.count(&file("GET", "large"))), (4, 4));
+    assert_eq!((proxy.count(&file("PUT", "large")), proxy.count(&file("GET", "large"))), (3, 4));
+}
+
+#[test]
+fn an_upload_that_is_repeated_after_a_lost_connection_still_replaces_nothing() {
+    let server = Server::homeserver();
+    let proxy = Proxy::to(&server.url());
+    let (user, local) = (Authenticator::signed_up(&proxy.url()), tree(&[("in/priv/a", "ours")]));
+    user.write("/priv/a", "theirs");
+    // To the command, that file appears only after it has looked twice.
+    let file = |method: &str, name: &str| format!("{method} /storage/{}/priv/{name}", user.key());
+    proxy.inject(&file("GET", "?"), Fault::Answer(200, String::new()), 1);
+    proxy.inject(&file("PUT", "a"), Fault::DropRequest, 1);
+    proxy.inject(&file("HEAD", "a"), Fault::Answer(404, String::new()), 1);
+    user.run_in(&local, &["import", "in"]).failed();
+    assert_eq!((proxy.count(&file("PUT", "a")), user.run(&["get", "/priv/a"]).ok()), (3, "theirs".into()));
 }
 
 #[test]

@@ -99,9 +99,9 @@ fn litmus_passes_but_for_shared_locks_and_stored_properties() {
 fn rclone_syncs_checks_and_bisyncs_awkward_names() {
     let Some(_) = system_tool("rclone") else { return };
     let world = World::new();
-    let (drive, remote) = (Drive::of(&world), "keystead-my-notes:priv/notes");
+    let (drive, remote) = (Drive::of(&world), "keystead-my-notes-dav:priv/notes");
     world.user.write("/priv/diary", "not for this token");
-    assert_eq!(drive.rclone(&["lsf", "-R", "keystead-my-notes:"]).ok(), "priv/\npriv/notes/\n");
+    assert_eq!(drive.rclone(&["lsf", "-R", "keystead-my-notes-dav:"]).ok(), "priv/\npriv/notes/\n");
 
     AWKWARD.iter().for_each(|name| drive.write(&format!("here/{name}"), name, THEN));
     drive.write("here/large", vec![7; 300_000], THEN);
@@ -112,7 +112,9 @@ fn rclone_syncs_checks_and_bisyncs_awkward_names() {
     // Only its time tells this edit from the file that is there.
     drive.write("here/edited", "two", THEN + 5);
     fs::rename(drive.at("here/old"), drive.at("here/new")).unwrap();
-    drive.rclone(&["moveto", "keystead-my-notes:priv/notes/old", "keystead-my-notes:priv/notes/new"]).ok();
+    drive
+        .rclone(&["moveto", "keystead-my-notes-dav:priv/notes/old", "keystead-my-notes-dav:priv/notes/new"])
+        .ok();
     says(
         &drive.rclone(&["sync", "-v", "here", remote]).stderr,
         &["edited: Copied (replaced", " 1 / 1, 100%"],
@@ -137,7 +139,7 @@ fn rclone_syncs_checks_and_bisyncs_awkward_names() {
     assert_eq!(fs::read_to_string(drive.at("here/edited")).unwrap(), "3rd");
 
     let about: serde_json::Value =
-        serde_json::from_str(&drive.rclone(&["about", "--json", "keystead-my-notes:"]).ok()).unwrap();
+        serde_json::from_str(&drive.rclone(&["about", "--json", "keystead-my-notes-dav:"]).ok()).unwrap();
     assert!(about["used"].as_u64() > Some(300_000) && about["total"] == 10_u64 << 30, "{about}");
     world.user.run(&["revoke", "my notes"]).ok();
     says(&drive.rclone(&["sync", remote, "back"]).failed(), &["revoked"]);
@@ -155,7 +157,7 @@ fn under_rclone_crypt_the_homeserver_holds_no_name_and_no_byte_of_the_clear_text
             "create",
             "vault",
             "crypt",
-            "remote=keystead-my-notes:priv/notes",
+            "remote=keystead-my-notes-dav:priv/notes",
             "password=a passphrase",
         ])
         .ok();
@@ -199,8 +201,10 @@ async fn an_app_and_rclone_behind_nginx_see_each_others_files() {
     let mut events = app.events().live().await.unwrap();
 
     drive.write("a", "from the drive", THEN);
-    drive.rclone(&["copyto", "a", "keystead-my-notes:priv/notes/a"]).ok();
-    drive.rclone(&["moveto", "keystead-my-notes:priv/notes/a", "keystead-my-notes:priv/notes/sub/b"]).ok();
+    drive.rclone(&["copyto", "a", "keystead-my-notes-dav:priv/notes/a"]).ok();
+    drive
+        .rclone(&["moveto", "keystead-my-notes-dav:priv/notes/a", "keystead-my-notes-dav:priv/notes/sub/b"])
+        .ok();
     for (kind, path) in [(EventKind::Put, "a"), (EventKind::Put, "sub/b"), (EventKind::Delete, "a")] {
         let event = events.next().await.unwrap().unwrap();
         assert_eq!((event.kind, event.path.to_string()), (kind, format!("/priv/notes/{path}")));
@@ -208,5 +212,5 @@ async fn an_app_and_rclone_behind_nginx_see_each_others_files() {
     assert_eq!(app.get("/priv/notes/sub/b").await.unwrap(), "from the drive");
 
     app.put("/priv/notes/from/app", "from the app").await.unwrap();
-    assert_eq!(drive.rclone(&["cat", "keystead-my-notes:priv/notes/from"]).ok(), "from the app");
+    assert_eq!(drive.rclone(&["cat", "keystead-my-notes-dav:priv/notes/from"]).ok(), "from the app");
 }
