@@ -1,8 +1,9 @@
 // Getting a key into the browser, keeping it there, and the ways back.
 
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { after, test } from "node:test";
-import { generatePhrase, keyFromPhrase } from "keystead/signer";
+import { generatePhrase, keyFromPhrase, readCertificate } from "keystead/signer";
 import { keyFromSeed } from "../../sdk/js/dist/protocol/keys.js";
 import { launch, open, photograph } from "../../sdk/js/test/support/browser.js";
 import { authenticator, user } from "../../sdk/js/test/support/stack.js";
@@ -70,6 +71,23 @@ for (const lock of ["passkey", "passphrase"]) {
     }
   });
 }
+
+test("the record that a release saved still opens with its passphrase", async (t) => {
+  const record = readFileSync(new URL("../../tests/fixtures/browser-1/record.json", import.meta.url), "utf8");
+  const { homeserver, device } = readCertificate(JSON.parse(record).certificate);
+  const page = await open(await phone(browser, t), site.url);
+  await sees(page, "Create an account");
+  const bytes = `(name, value) => (/salt|nonce|ciphertext/.test(name) ? Uint8Array.from(value) : value)`;
+  await inDatabase(page, `(table) => table.put(JSON.parse(${JSON.stringify(record)}, ${bytes}), "device")`);
+  await page.clock.setSystemTime(device.expiresAt - 100 * 86_400_000);
+  await page.route(`${homeserver.url}/**`, (route) => route.abort());
+  await page.reload();
+  await press(page, "Manage your account");
+  await givePassphrase(page, "not the passphrase");
+  await sees(page, "That is not this browser's passphrase");
+  // Only an opened key has anything to send.
+  await Promise.all([page.waitForRequest(`${homeserver.url}/v1/**`), givePassphrase(page)]);
+});
 
 test("without the fingerprint, or with another passkey, nothing is approved", async (t) => {
   const { page, passkeys } = await newcomer(browser, t, site);

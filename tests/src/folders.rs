@@ -10,6 +10,12 @@ pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
 
+/// What the writer of the fixture `name` noted, for the tests that open it.
+pub fn facts(name: &str) -> serde_json::Value {
+    let noted = fs::read(fixture(name).join("facts.json")).expect("the fixture is there");
+    serde_json::from_slice(&noted).expect("it is JSON")
+}
+
 /// All files in and below `folder`, which may be missing.
 pub fn files(folder: &Path) -> Vec<PathBuf> {
     let below = |path: PathBuf| if path.is_dir() { files(&path) } else { vec![path] };

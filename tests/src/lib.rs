@@ -18,7 +18,7 @@ pub use binaries::{binary, build_only_servers, command};
 pub use caddy::Caddy;
 #[cfg(feature = "cluster")]
 pub use cluster::{SERVICE_PASSWORD, Service};
-pub use folders::{copy_files, files, fixture};
+pub use folders::{copy_files, facts, files, fixture};
 pub use keystead_test_support::{database::config as homeserver_config, wire::PATIENCE};
 pub use nginx::{Nginx, adapted, system_tool};
 pub use process::{Finished, Process};

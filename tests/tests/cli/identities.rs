@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
-use keystead_tests::{Authenticator, Fault, Process, Proxy, Server};
+use keystead_tests::{Authenticator, Fault, Process, Proxy, Server, copy_files, facts, fixture};
 
 use crate::support::{Terminal, User, World, closed_pipe, says, talk};
 
@@ -193,6 +193,30 @@ fn the_first_releases_key_store_still_opens() {
     assert_eq!(user.line(&["recovery", "import", recovery.to_str().unwrap(), "-i", "copy"]), RING_KEY);
     // This refusal comes after the device's key is decrypted, and before any connection.
     says(&user.run(&["-i", "laptop", "account", "delete"]).failed(), &["a device cannot"]);
+}
+
+#[test]
+fn a_released_default_identity_and_its_joined_folders_still_open() {
+    let user = Authenticator::empty();
+    copy_files(&fixture("key-store-2/home"), user.home());
+    let facts = facts("key-store-2");
+    assert_eq!(user.column(&["share", "joined"], "address"), [facts["joined"].as_str().unwrap()]);
+    assert_eq!(user.column(&["share", "joined"], "role"), ["writer"]);
+}
+
+#[test]
+#[ignore = "run it once for a release that changes a format, and rename what it writes"]
+fn write_new_fixtures() {
+    let (World { user: owner, server }, member, place) =
+        (World::new(), Authenticator::empty(), fixture("new-key-store"));
+    member.run(&["init"]).ok();
+    member.run(&["init", "-i", "work"]).ok();
+    member.run(&["identity", "default", "work"]).ok();
+    member.run(&["signup", &server.url()]).ok();
+    let link = owner.line(&["share", "create", "/priv/team/", "--role", "writer"]);
+    let facts = serde_json::json!({ "joined": member.line(&["share", "join", &link]) });
+    copy_files(member.home(), &place.join("home"));
+    fs::write(place.join("facts.json"), format!("{facts:#}\n")).unwrap();
 }
 
 #[test]

@@ -1,17 +1,16 @@
-//! A database that the first release wrote opens whole, wherever its migration is killed.
+//! A database that a release wrote opens whole, wherever its migration is killed.
 
 use std::{
     fs,
     io::{self, Read, Write},
     net::{TcpListener, TcpStream},
-    path::PathBuf,
     process::Command,
     thread,
 };
 
 use keystead_homeserver::Clock;
 use keystead_protocol::SecretKey;
-use keystead_tests::{Process, copy_files, fixture};
+use keystead_tests::{Process, copy_files, facts, fixture};
 use serde_json::{Value, json};
 
 use crate::{
@@ -33,16 +32,12 @@ fn samples() -> [(&'static str, Vec<u8>, &'static str); 5] {
     ]
 }
 
-fn place() -> PathBuf {
-    fixture("format-1-postgres")
-}
-
 /// A cluster with no node yet, on the fixture's database, blobs and key. Also gives its facts.
-fn of_format_1() -> (Cluster, Value) {
-    let cluster = Cluster::new();
-    copy_files(&place().join("node"), cluster.folder.path());
-    cluster.sql(&fs::read_to_string(place().join("database.sql")).unwrap());
-    (cluster, serde_json::from_slice(&fs::read(place().join("facts.json")).unwrap()).unwrap())
+fn of_format(number: u8) -> (Cluster, Value) {
+    let (cluster, name) = (Cluster::new(), format!("format-{number}-postgres"));
+    copy_files(&fixture(&name).join("node"), cluster.folder.path());
+    cluster.sql(&fs::read_to_string(fixture(&name).join("database.sql")).unwrap());
+    (cluster, facts(&name))
 }
 
 /// The tables and their rows, as plain SQL that depends on no version of PostgreSQL.
@@ -67,7 +62,15 @@ fn assert_migrated(cluster: &Cluster, facts: &Value) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_database_of_format_1_opens_whole_and_goes_on_from_where_it_was() {
-    let (cluster, facts) = of_format_1();
+    goes_on(of_format(1)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_of_format_2_opens_whole_and_goes_on_from_where_it_was() {
+    goes_on(of_format(2)).await;
+}
+
+async fn goes_on((cluster, facts): (Cluster, Value)) {
     let fact = |name: &str| facts[name].as_str().unwrap();
     let (node, site) = cluster.node_on(&Clock::manual(facts["time"].as_u64().unwrap())).await;
     assert_migrated(&cluster, &facts);
@@ -126,7 +129,7 @@ async fn a_database_of_format_1_opens_whole_and_goes_on_from_where_it_was() {
 
 #[tokio::test]
 async fn the_migration_waits_for_a_commit_of_format_1_and_counts_its_cursors() {
-    let (cluster, _) = of_format_1();
+    let (cluster, _) = of_format(1);
     // As a node of the first release would, it locks the server's table and moves the counter, here to 300.
     let mut earlier = Process::spawn(&mut cluster.psql(
         "LOCK TABLE keystead_server IN EXCLUSIVE MODE;
@@ -141,7 +144,7 @@ async fn the_migration_waits_for_a_commit_of_format_1_and_counts_its_cursors() {
 
 #[tokio::test]
 async fn a_command_does_not_migrate_under_a_running_node_of_format_1() {
-    let (cluster, _) = of_format_1();
+    let (cluster, _) = of_format(1);
     let before = dump(&cluster);
     // As a node of the first release would, it keeps reading the log of commits.
     let polling =
@@ -155,7 +158,7 @@ async fn a_command_does_not_migrate_under_a_running_node_of_format_1() {
 
 #[tokio::test]
 async fn a_node_that_is_killed_inside_any_step_of_the_migration_changes_nothing() {
-    let (cluster, facts) = of_format_1();
+    let (cluster, facts) = of_format(1);
     let before = dump(&cluster);
     for obstacle in [
         "SELECT pg_advisory_xact_lock(7738725071487066468)",
@@ -180,7 +183,7 @@ async fn a_node_that_is_killed_inside_any_step_of_the_migration_changes_nothing(
 
 #[tokio::test]
 async fn a_node_that_is_killed_after_any_statement_leaves_the_database_as_it_was_or_migrated() {
-    let (cluster, facts) = of_format_1();
+    let (cluster, facts) = of_format(1);
     let (before, mut last) = (dump(&cluster), String::new());
     for count in 1.. {
         last = kill_after(&cluster, count);

@@ -13,7 +13,9 @@ use keystead_test_support::{
     tls::{CERTIFICATE, CertificateFiles},
     wire::{self, Http},
 };
-use keystead_tests::{Authenticator, PATIENCE, Process, command, on_postgres, system_tool};
+use keystead_tests::{
+    Authenticator, PATIENCE, Process, command, copy_files, facts, files, fixture, on_postgres, system_tool,
+};
 use reqwest::{Certificate, Client, Version, tls::TlsInfo};
 use serde_json::json;
 use tempfile::TempDir;
@@ -278,6 +280,31 @@ async fn a_restart_asks_for_nothing_and_works_while_the_authority_is_down() {
     assert!(
         Process::spawn(renamed.arg("--check-config")).wait().failed().contains("account.json is damaged")
     );
+}
+
+/// The fixture's certificate lasts a century, so the authority that it names is never asked.
+#[tokio::test]
+async fn an_account_and_a_certificate_that_a_release_saved_still_serve() {
+    let folder = TempDir::new().unwrap();
+    copy_files(&fixture("acme-1/data"), folder.path());
+    let mut command = command("keystead-homeserver");
+    command.args(["--acme", facts("acme-1")["directory"].as_str().unwrap(), "--listen=127.0.0.1:0"]);
+    let server = Process::spawn(
+        command.args(["--public-url=https://home.localhost", "--data-dir"]).arg(folder.path()),
+    );
+    let admin = Http::new(after(&server, "admin   ").parse().unwrap());
+    assert_eq!(admin.get("/health").expect(200).await.text(), "ok\n");
+}
+
+#[tokio::test]
+#[ignore = "run it once for a release that changes a format, and rename what it writes"]
+async fn write_new_fixtures() {
+    let (folder, port, place) = (TempDir::new().unwrap(), free_port(), fixture("new-acme"));
+    let pebble = Pebble::start(port, 36_500 * 86_400).await.unwrap();
+    let (_server, saved) = (pebble.homeserver(folder.path(), port), folder.path().join("data/acme"));
+    eventually(async || files(&saved).into_iter().find(|file| file.ends_with("certificate.pem"))).await;
+    copy_files(&saved, &place.join("data/acme"));
+    fs::write(place.join("facts.json"), format!("{:#}\n", json!({ "directory": pebble.directory }))).unwrap();
 }
 
 #[tokio::test]
