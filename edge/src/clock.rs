@@ -1,7 +1,5 @@
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
-use parking_lot::Mutex;
 
 /// The time of day as a server sees it. Clones share one time.
 #[derive(Clone, Debug)]
@@ -21,7 +19,7 @@ impl Clock {
     /// Time since the Unix epoch.
     pub fn now(&self) -> Duration {
         match &self.0 {
-            Some(manual) => *manual.lock(),
+            Some(manual) => *manual.lock().unwrap_or_else(PoisonError::into_inner),
             None => SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
         }
     }
@@ -32,6 +30,10 @@ impl Clock {
     ///
     /// On the system clock.
     pub fn advance(&self, by: Duration) {
-        *self.0.as_ref().expect("only a manual clock can be advanced").lock() += by;
+        let manual = self.0.as_ref().expect("only a manual clock can be advanced");
+        *manual.lock().unwrap_or_else(PoisonError::into_inner) += by;
     }
 }
+
+// Programs may rely on this, and parking_lot's mutex would take it away.
+const _: &dyn std::panic::RefUnwindSafe = &Clock(None);

@@ -63,4 +63,6 @@ pub use tls::TlsSettings;
 #[doc(hidden)]
 pub use tls::{Site, Tls};
 pub use tokio_util::sync::CancellationToken;
-pub use units::{parse_duration, parse_size, show_size};
+#[doc(hidden)]
+pub use units::show_size;
+pub use units::{parse_duration, parse_size};

@@ -59,6 +59,7 @@ pub struct TlsSettings {
 
 impl TlsSettings {
     /// `https` or `http`.
+    #[doc(hidden)]
     pub fn scheme(&self) -> &'static str {
         if self.acme.is_some() || self.tls_cert.is_some() { "https" } else { "http" }
     }

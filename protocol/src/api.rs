@@ -50,6 +50,7 @@ const MAX_REASON_CHARS: usize = 300;
 
 /// Reads a body. It is [`VerifyError::UnknownVersion`] if a member is a signed message of another
 /// version, and [`VerifyError::Malformed`] for any other fault. A byte-order mark is ignored.
+#[doc(hidden)]
 pub fn from_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, VerifyError> {
     let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
     serde_json::from_slice(json).or_else(|fault| {

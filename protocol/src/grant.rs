@@ -57,6 +57,7 @@ pub struct GrantTerms {
     /// For a member: the homeserver that vouched, and the app's grant there.
     pub vouched_by: Option<(PublicKey, GrantId)>,
     /// Whether an authenticator signed it for itself, and not for an app's request.
+    #[doc(hidden)]
     pub is_authenticators_own: bool,
     /// What must never be accepted twice.
     pub nonce: Nonce,

@@ -51,7 +51,9 @@ pub use link::MAX_LINK_BYTES;
 pub use location::Location;
 pub use mandate::{MAX_MANDATES, Mandate, MandateSubject, VOUCHER_LIFE, Voucher};
 pub use manifest::{MANIFEST_PATH, Manifest, ManifestKey, PermissionSet, Standing};
-pub use name::{Domain, Homeserver, ServerUrl, is_loopback_host};
+#[doc(hidden)]
+pub use name::is_loopback_host;
+pub use name::{Domain, Homeserver, ServerUrl};
 pub use path::StoragePath;
 pub use progress::{Ending, Outcome};
 pub use proof::{Nonce, Operation, Proof};

@@ -77,6 +77,7 @@ impl ServerUrl {
     }
 
     /// Reads the origin of a page that may keep keys: one on HTTPS or on loopback, with no path.
+    #[doc(hidden)]
     pub fn parse_secure_origin(text: &str) -> Result<Self, ParseError> {
         let url: Self = text.parse()?;
         if url.0.path() != "/" || (url.0.scheme() != "https" && !url.is_loopback()) {

@@ -114,6 +114,7 @@ impl GateKey {
     }
 
     /// Like [`Self::sign`], for a person. With the same `now`, the two give the same `Keystead-Expires`.
+    #[doc(hidden)]
     pub fn sign_person(&self, person: &Person, now: impl Into<Timestamp>) -> Vec<(&'static str, String)> {
         let Person { id, username, name, email, groups } = person.clone();
         let values = [id, username, name.unwrap_or_default(), email.unwrap_or_default(), groups.join(",")];
