@@ -83,7 +83,7 @@ mod tests {
             "/a..b/",
             "/What%3F",
             "/a/C%23",
-            "/a;id=1/admin/",
+            "/b;id=1/admin/",
             "/100%25",
         ] {
             assert!(rule.admits(uri.as_bytes(), &staff), "{uri}");
