@@ -5,16 +5,13 @@
 
 use std::error::Error as _;
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::error::{Error, ErrorKind};
 use clap::{Arg, ArgAction, Args, Command, Parser};
 use toml::de::{DeTable, DeValue};
 
-/// Stops `--config` from reading a device or a database without end.
-const MAX_FILE: u64 = 1 << 20;
+use crate::files;
 
 /// Parses the process's arguments, adding a `--config FILE` flag. Exits with a message on a fault.
 pub fn parse<P: Parser>() -> P {
@@ -123,13 +120,7 @@ fn with_defaults(command: Command, entries: &[Entry], top: bool) -> Command {
 }
 
 fn load(path: &Path, command: &Command) -> Result<Vec<Entry>, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(format!("{} is over 1 MiB, too large for a settings file", path.display()));
-    }
+    let bytes = files::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     let text = decode(&bytes);
     entries(&text, command).map_err(|(offset, fault)| {
         let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();

@@ -24,6 +24,8 @@ pub mod config;
 mod connection;
 mod corked;
 mod cors;
+#[doc(hidden)]
+pub mod files;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod headers;

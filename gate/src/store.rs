@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    fs::{DirBuilder, File},
     path::{Path, PathBuf},
     sync::Arc,
     time::SystemTime,
@@ -31,7 +30,7 @@ const MAX_PER_OWNER: usize = 32;
 pub(crate) struct Store(Option<Arc<DataFile>>);
 
 struct DataFile {
-    folder: PathBuf,
+    path: PathBuf,
     /// After a failure redb takes no more writes, so it is closed, and opened again for the next one.
     database: Mutex<Option<Database>>,
 }
@@ -55,8 +54,8 @@ pub(crate) struct Row<T> {
 
 impl Store {
     pub(crate) fn open(folder: Option<&Path>) -> Result<Self> {
-        let file =
-            folder.map(|folder| Arc::new(DataFile { folder: folder.to_owned(), database: Mutex::default() }));
+        let file = folder
+            .map(|folder| Arc::new(DataFile { path: folder.join(FILE_NAME), database: Mutex::default() }));
         file.iter().try_for_each(|file| file.transact(|_| Ok(())))?;
         Ok(Self(file))
     }
@@ -87,9 +86,9 @@ impl Store {
 
 impl DataFile {
     fn transact(&self, work: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
-        let (path, mut slot) = (self.folder.join(FILE_NAME), self.database.lock());
+        let (path, mut slot) = (&self.path, self.database.lock());
         let attempt = || -> Result<Database> {
-            let database = slot.take().map_or_else(|| open_file(&self.folder, &path), Ok)?;
+            let database = slot.take().map_or_else(|| open_file(path), Ok)?;
             let transaction = database.begin_write()?;
             work(&transaction)?;
             transaction.commit()?;
@@ -100,20 +99,11 @@ impl DataFile {
     }
 }
 
-fn open_file(folder: &Path, path: &Path) -> Result<Database> {
-    let (mut folders, mut options) = (DirBuilder::new(), File::options());
-    #[cfg(unix)]
-    {
-        std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    }
+fn open_file(path: &Path) -> Result<Database> {
     if !path.exists() {
         tracing::warn!(file = %path.display(), "making a new data file: nobody is signed in yet");
     }
-    folders.recursive(true).create(folder)?;
-    options.write(true).create(true).truncate(false).open(path)?;
-    #[cfg(unix)]
-    File::open(folder)?.sync_all()?;
+    keystead_edge::files::open_private(path)?;
     let opened =
         Database::builder().set_cache_size(CACHE_SIZE).set_check_integrity_on_open(true).create(path);
     let database = opened.map_err(|error| match error {

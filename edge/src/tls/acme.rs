@@ -1,12 +1,11 @@
 //! Certificates from an ACME authority, by TLS-ALPN-01 (RFC 8555 and 8737).
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use axum::http::{Request, Response};
@@ -21,8 +20,8 @@ use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::sign::CertifiedKey;
 use url::Url;
 
-use super::{Certificate, Certificates, TICK, files};
-use crate::Clock;
+use super::{Certificate, Certificates, TICK};
+use crate::{Clock, files};
 
 const ACCOUNT: &str = "account.json";
 
@@ -164,29 +163,12 @@ impl Acme {
         format!("{} is damaged; delete it to get a new one", self.folder.join(name).display())
     }
 
-    /// Only the owner can read the file, and a crash leaves it whole.
     async fn save(&self, name: &str, content: String) -> Result<()> {
-        let (folder, path) = (self.folder.clone(), self.folder.join(name));
+        let path = self.folder.join(name);
         let context = format!("cannot write {}", path.display());
-        let write = move || {
-            let (mut folders, mut options) = (DirBuilder::new(), File::options());
-            #[cfg(unix)]
-            {
-                std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-                std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-            }
-            folders.recursive(true).create(&folder)?;
-            let draft = path.with_added_extension("new");
-            let mut file = options.write(true).create(true).truncate(true).open(&draft)?;
-            file.write_all(content.as_bytes())
-                .and_then(|()| file.sync_all())
-                .and_then(|()| fs::rename(&draft, path))?;
-            folder
-                .ancestors()
-                .take(if cfg!(unix) { 3 } else { 0 })
-                .try_for_each(|folder| File::open(folder)?.sync_all())
-        };
-        tokio::task::spawn_blocking(write).await?.context(context)
+        tokio::task::spawn_blocking(move || files::replace_private(&path, content.as_bytes()))
+            .await?
+            .context(context)
     }
 }
 

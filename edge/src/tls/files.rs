@@ -1,17 +1,12 @@
 //! A certificate that the operator keeps current.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use super::{Certificate, Certificates, TICK};
-use crate::Clock;
-
-/// Stops a flag from reading a device or a database without end.
-const MAX_BYTES: u64 = 1 << 20;
+use crate::{Clock, files};
 
 #[derive(Clone)]
 pub(super) struct Files {
@@ -27,7 +22,7 @@ impl Files {
 
     pub(super) fn load(&self, now: Duration) -> Result<Certificate> {
         let [chain, key] = [&self.chain, &self.key]
-            .map(|path| read(path).with_context(|| format!("cannot read {}", path.display())));
+            .map(|path| files::read(path).with_context(|| format!("cannot read {}", path.display())));
         let certificate =
             Certificate::parse(&chain?, &key?).and_then(|new| new.check(&self.names, now).map(|()| new));
         certificate.with_context(|| {
@@ -62,10 +57,4 @@ impl Files {
             seen = fault;
         }
     }
-}
-
-pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_BYTES).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }

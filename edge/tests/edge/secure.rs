@@ -115,6 +115,7 @@ fn a_certificate_that_no_client_would_take_is_named_at_the_start() {
         ([files.authority.pem() + &chain, key.clone()], "not that of the first certificate"),
         ([key.clone(), chain.clone()], "certificate is not PEM"),
         ([chain.clone() + &chain[..99], key.clone()], "cut short"),
+        ([chain.clone() + &"\n".repeat(1 << 20), key.clone()], "over 1 MiB"),
         ([chain.clone(), key.replace("PRIVATE", "ENCRYPTED PRIVATE")], "without a passphrase"),
     ] {
         files.write(&pair);

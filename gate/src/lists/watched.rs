@@ -1,20 +1,12 @@
 //! A file whose edits count from the next request.
 
-use std::{
-    fs::File,
-    io::{self, Read},
-    path::Path,
-    sync::Arc,
-    time::Instant,
-};
+use std::{path::Path, sync::Arc, time::Instant};
 
 use anyhow::{Context, Result, bail};
+use keystead_edge::files::read;
 use tokio::sync::Mutex;
 
 use super::Fault;
-
-/// Over 10,000 keys with names, or about 5,000 people.
-const MAX_BYTES: u64 = 1 << 20;
 
 /// Gives all that is sound in a file, and a fault for each part that it left out.
 type Parser<T> = fn(&[u8]) -> (T, Vec<Fault>);
@@ -67,13 +59,5 @@ impl<T> Watched<T> {
         }
         latest.began = began;
         Ok(latest.content.clone())
-    }
-}
-
-fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    match File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 {
-        0..=MAX_BYTES => Ok(bytes),
-        _ => Err(io::Error::other("it is larger than 1 MiB")),
     }
 }

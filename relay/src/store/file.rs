@@ -79,7 +79,7 @@ pub(super) struct InboxFile(Database);
 impl InboxFile {
     pub(super) fn open(folder: &Path) -> Result<(Self, Vec<(Id, Inbox)>), OpenError> {
         let path = &folder.join(FILE_NAME);
-        let length = create(folder, path).map_err(|error| OpenError::Io { path: path.clone(), error })?;
+        let length = create(path).map_err(|error| OpenError::Io { path: path.clone(), error })?;
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_SIZE).set_check_integrity_on_open(true);
         // Opening for writing changes the file, and one that is refused must stay as it was.
@@ -144,27 +144,9 @@ impl InboxFile {
 }
 
 /// Makes the folder and the file, for their owner alone, if they are missing. Returns the file's length.
-fn create(folder: &Path, path: &Path) -> io::Result<u64> {
-    if let Ok(existing) = fs::metadata(path) {
-        return Ok(existing.len());
-    }
-    let (mut folders, mut options) = (fs::DirBuilder::new(), fs::OpenOptions::new());
-    #[cfg(unix)]
-    {
-        use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-        folders.mode(0o700);
-        options.mode(0o600);
-    }
-    folders.recursive(true).create(folder)?;
-    options.append(true).create(true).open(path)?;
-    // A file whose name is lost in a power cut takes its commits with it.
-    #[cfg(unix)]
-    for holder in fs::canonicalize(path)?.ancestors().skip(1).take(2) {
-        if let Ok(holder) = fs::File::open(holder) {
-            holder.sync_all()?;
-        }
-    }
-    Ok(0)
+fn create(path: &Path) -> io::Result<u64> {
+    let found = fs::metadata(path).or_else(|_| keystead_edge::files::open_private(path)?.metadata());
+    Ok(found?.len())
 }
 
 fn check_format(path: &Path, database: &impl ReadableDatabase) -> Result<(), OpenError> {
