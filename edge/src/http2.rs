@@ -3,6 +3,7 @@
 //! It is driven here rather than by hyper, which lets go of a reply once it is queued: a client that grants
 //! no window could then leave any number of replies in memory, uncounted and for good.
 
+mod backlog;
 mod upload;
 
 use std::future::poll_fn;
@@ -20,15 +21,19 @@ use h2::{Reason, RecvStream, SendStream};
 use hyper::body::Body;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
+use self::backlog::{Backlog, Rationed};
 use self::upload::Upload;
 use crate::connection::{Busy, Connection};
 use crate::corked::Corked;
 use crate::request::{self, Reply};
 
-/// What one upload may have on its way or unread: 20 MB a second over a round trip of 50 ms.
-const STREAM_WINDOW: u32 = 1 << 20;
+/// What one upload may have on its way or unread. It is twice Linux's largest send buffer, so TCP sets the pace.
+const STREAM_WINDOW: u32 = 8 << 20;
+
+/// The most that HTTP/2 allows, so that uploads that are being slowed hold up no other.
+const CONNECTION_WINDOW: u32 = u32::MAX >> 1;
 
 const MAX_STREAMS: usize = 1024;
 
@@ -64,10 +69,10 @@ pub(crate) async fn serve(
 
 async fn serve_streams(
     connection: &Arc<Connection>,
-    io: impl AsyncRead + AsyncWrite + Unpin,
+    io: &Corked<impl AsyncRead + AsyncWrite + Unpin>,
     closing: impl Future<Output = ()>,
 ) {
-    let settings = &connection.edge.settings;
+    let (settings, backlog) = (&connection.edge.settings, Backlog::new(connection.edge.clone()));
     let most = settings.max_connections_per_address.min(MAX_STREAMS) as u32;
     let handshake = Builder::new()
         .max_concurrent_streams(most)
@@ -76,9 +81,8 @@ async fn serve_streams(
         .max_frame_size(MAX_FRAME)
         .data_frame_budget(FRAME_OVERHEAD)
         .initial_window_size(STREAM_WINDOW)
-        // Room for all at once, so that an upload that is being slowed holds up no other.
-        .initial_connection_window_size(most * STREAM_WINDOW)
-        .handshake(io);
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .handshake(tokio::io::join(Rationed(io, &backlog), io));
     let mut closing = pin!(closing);
     let mut http = tokio::select! {
         http = handshake => match http {
@@ -88,12 +92,14 @@ async fn serve_streams(
         () = &mut closing => return,
     };
     let (mut streams, mut steps, mut is_closing) = (FuturesUnordered::new(), connection.steps(), false);
+    let mut timer = pin!(sleep_until(Instant::now()));
     poll_fn(|cx| {
         if !is_closing && closing.as_mut().poll(cx).is_ready() {
             is_closing = true;
             http.graceful_shutdown();
         }
         while let Poll::Ready(Some(())) = streams.poll_next_unpin(cx) {}
+        backlog.begin_turn(cx, streams.len(), timer.as_mut());
         for taken in 0..BATCH {
             let (request, mut respond) = match steps.take(cx, |cx| http.poll_accept(cx)) {
                 Poll::Ready(Some(Ok(stream))) => stream,
@@ -110,9 +116,9 @@ async fn serve_streams(
             match (!streams.is_empty()).then(|| connection.place()) {
                 Some(None) => respond.send_reset(Reason::REFUSED_STREAM),
                 place => {
-                    let busy = Busy::new(connection);
+                    let (busy, backlog) = (Busy::new(connection), &backlog);
                     streams.push(async move {
-                        exchange(busy, request, respond).await;
+                        exchange(busy, backlog, request, respond).await;
                         drop(place);
                     });
                 }
@@ -125,7 +131,12 @@ async fn serve_streams(
 }
 
 /// Ends early if the client resets the stream. Dropping an unfinished stream resets it.
-async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendResponse<Piece>) -> Option<()> {
+async fn exchange(
+    busy: Busy,
+    backlog: &Arc<Backlog>,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<Piece>,
+) -> Option<()> {
     let connection = busy.0.clone();
     let (mut head, stream) = request.into_parts();
     if let Some(host) = head.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
@@ -138,7 +149,7 @@ async fn exchange(busy: Busy, request: Request<RecvStream>, mut respond: SendRes
         .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     let (wanted, mut on_wanted) = waits.then(oneshot::channel).unzip();
     let left = head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    let (upload, mut intake) = Upload::new(stream, left, wanted);
+    let (upload, mut intake) = Upload::new(stream, backlog.clone(), left, wanted);
 
     // The answer is polled first, so a request that is reset at once still counts against its rate.
     let mut answer = pin!(request::answer(busy, Request::from_parts(head, upload)));

@@ -41,6 +41,11 @@ pub struct EdgeSettings {
     #[arg(value_parser = parse_header_size)]
     pub max_header_size: usize,
 
+    /// Memory for HTTP/2 uploads that come faster than they are taken. Beyond it, their connections wait.
+    #[arg(long, env = "KEYSTEAD_UPLOAD_BUFFER", value_name = "SIZE", default_value = "128MiB")]
+    #[arg(value_parser = parse_size)]
+    pub upload_buffer: u64,
+
     /// Time to send a request's headers, with any TLS handshake.
     #[arg(long, env = "KEYSTEAD_HEADER_TIMEOUT", value_name = "TIME", default_value = "15s")]
     #[arg(value_parser = parse_duration)]

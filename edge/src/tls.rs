@@ -3,6 +3,7 @@
 mod acme;
 mod certificate;
 mod files;
+mod read_ahead;
 mod redirect;
 
 use std::collections::HashMap;
@@ -18,12 +19,13 @@ use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
 use url::Url;
 
 use self::certificate::Certificate;
+use self::read_ahead::ReadAhead;
 use crate::Clock;
 use crate::connection::Protocol;
 
@@ -151,8 +153,10 @@ impl Tls {
     pub(crate) fn handshake(
         &self,
         stream: TcpStream,
-    ) -> impl Future<Output = io::Result<(TlsStream<TcpStream>, Protocol)>> + use<> {
-        let accepted = self.acceptor.accept(stream);
+    ) -> impl Future<Output = io::Result<(impl AsyncRead + AsyncWrite + Unpin + use<>, Protocol)>> + use<>
+    {
+        let (input, output) = stream.into_split();
+        let accepted = self.acceptor.accept(tokio::io::join(ReadAhead::new(input), output));
         async {
             let stream = accepted.await?;
             match stream.get_ref().1.alpn_protocol() {

@@ -20,6 +20,9 @@ const PING_TIMEOUT: Duration = Duration::from_secs(60);
 
 const STREAM_WINDOW: u32 = 4 << 20;
 
+/// Each frame has a cost, but one arrives whole or not at all, so larger ones would stall a slow line.
+const MAX_FRAME: u32 = 64 << 10;
+
 /// Each homeserver that is reached by Pubky TLS has a pool of its own, and strangers can name any number.
 const MAX_POOLS: usize = 256;
 
@@ -71,6 +74,7 @@ impl Way {
             .http2_keep_alive_interval(PING_AFTER)
             .http2_keep_alive_timeout(PING_TIMEOUT)
             .http2_initial_stream_window_size(STREAM_WINDOW)
+            .http2_max_frame_size(MAX_FRAME)
             // So that downloads which nobody is reading hold up no other.
             .http2_initial_connection_window_size(256 * STREAM_WINDOW)
             .user_agent(concat!("keystead-sdk/", env!("CARGO_PKG_VERSION")))

@@ -20,6 +20,9 @@ use crate::{
     wrk::{self, Load, Series},
 };
 
+/// A transfer's speed varies by a third with how its few threads happen to share the cores, so it gets more runs.
+const ROUNDS: u32 = 3;
+
 pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (files, folder) = (CertificateFiles::default(), TempDir::new()?);
     let mut program = command("keystead-homeserver");
@@ -33,7 +36,7 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (large, user) = (LargeFile::new()?, secure.users(1).await?.remove(0));
     for (client, name) in ["curl", "the Rust SDK's HTTP client"].into_iter().enumerate() {
         let mut speeds: [[Vec<f64>; 2]; 2] = Default::default();
-        for _ in 0..options.runs {
+        for _ in 0..ROUNDS * options.runs {
             for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
                 for (direction, speeds) in speeds.iter_mut().enumerate() {
                     secure.target.pid.until_idle().await?;
@@ -53,13 +56,15 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// In MiB a second. The SDK cannot be held to HTTP/1.1, so this is reqwest with the SDK's windows.
+/// In MiB a second. The SDK cannot be held to HTTP/1.1, so this is reqwest with the SDK's windows and frames.
 async fn transfer(server: &Homeserver, user: &User, is_upload: bool, is_http2: bool) -> Result<f64> {
     const PART: usize = 64 << 10;
     let client =
         Client::builder().no_proxy().tls_certs_only([Certificate::from_der(CERTIFICATE.cert.der())?]);
-    let client =
-        client.http2_initial_stream_window_size(4 << 20).http2_initial_connection_window_size(1 << 30);
+    let client = client
+        .http2_initial_stream_window_size(4 << 20)
+        .http2_initial_connection_window_size(1 << 30)
+        .http2_max_frame_size(64 << 10);
     let client = if is_http2 { client } else { client.http1_only() }.build()?;
     let (url, started) = (server.target.url() + &user.at("/priv/large"), Instant::now());
     if is_upload {

@@ -1,8 +1,9 @@
 //! A request's body over HTTP/2.
 //!
 //! A frame keeps alive the whole buffer that it was read into, whatever else the client put there. So frames are
-//! copied as they arrive, and not when the route gets to them. The window then bounds what an upload holds.
+//! copied as they arrive, and not when the route gets to them. The [`Backlog`] then counts all that is held.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
@@ -13,6 +14,11 @@ use h2::{FlowControl, RecvStream};
 use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+
+use super::Backlog;
+
+/// Smaller pieces are joined, since each costs more than its bytes.
+const SMALL_PIECE: usize = 64 << 10;
 
 /// The route's end. h2 fails it if it is reset, or is not of the length that it declared.
 pub(super) struct Upload {
@@ -26,9 +32,9 @@ pub(super) struct Upload {
 /// The connection's end, until the body has ended.
 pub(super) struct Intake(Option<RecvStream>, Weak<Mutex<Unread>>);
 
-#[derive(Default)]
 struct Unread {
-    bytes: Vec<u8>,
+    pieces: VecDeque<Vec<u8>>,
+    backlog: Arc<Backlog>,
     end: Option<Result<(), h2::Error>>,
     reader: Option<Waker>,
 }
@@ -36,11 +42,17 @@ struct Unread {
 impl Upload {
     pub(super) fn new(
         mut stream: RecvStream,
+        backlog: Arc<Backlog>,
         left: Option<u64>,
         wanted: Option<oneshot::Sender<()>>,
     ) -> (Self, Intake) {
         let (window, is_empty) = (stream.flow_control().clone(), stream.is_end_stream());
-        let unread = Arc::new(Mutex::new(Unread { end: is_empty.then_some(Ok(())), ..Unread::default() }));
+        let unread = Arc::new(Mutex::new(Unread {
+            pieces: VecDeque::new(),
+            backlog,
+            end: is_empty.then_some(Ok(())),
+            reader: None,
+        }));
         let intake = Intake((!is_empty).then_some(stream), Arc::downgrade(&unread));
         (Self { unread, window, left, wanted }, intake)
     }
@@ -76,10 +88,23 @@ impl Drop for Intake {
 
 impl Unread {
     fn add(&mut self, frames: &[Bytes], end: Option<Result<(), h2::Error>>) {
-        self.bytes.reserve(frames.iter().map(Bytes::len).sum());
-        frames.iter().for_each(|frame| self.bytes.extend_from_slice(frame));
+        let count = frames.iter().map(Bytes::len).sum();
+        if count > 0 {
+            let joins = self.pieces.back().is_some_and(|last| last.len() < SMALL_PIECE);
+            let mut piece = if joins { self.pieces.pop_back().unwrap_or_default() } else { Vec::new() };
+            piece.reserve_exact(count);
+            frames.iter().for_each(|frame| piece.extend_from_slice(frame));
+            self.pieces.push_back(piece);
+            self.backlog.grow(count);
+        }
         self.end = end;
         self.reader.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Drop for Unread {
+    fn drop(&mut self) {
+        self.pieces.iter().for_each(|piece| self.backlog.shrink(piece.len()));
     }
 }
 
@@ -96,18 +121,15 @@ impl Body for Upload {
             wanted.send(()).ok();
         }
         let mut unread = unread.lock();
-        let bytes = match (unread.bytes.is_empty(), &mut unread.end) {
-            // A failure stays one, so that no second look takes a part for the whole.
-            (_, Some(Err(fault))) => {
-                return Poll::Ready(Some(Err(mem::replace(fault, h2::Reason::CANCEL.into()))));
-            }
-            (false, _) => Bytes::from(mem::take(&mut unread.bytes)),
-            (true, Some(Ok(()))) => return Poll::Ready(None),
-            (true, None) => {
-                unread.reader = Some(cx.waker().clone());
-                return Poll::Pending;
-            }
+        // A failure stays one, so that no second look takes a part for the whole.
+        if let Some(Err(fault)) = &mut unread.end {
+            return Poll::Ready(Some(Err(mem::replace(fault, h2::Reason::CANCEL.into()))));
+        }
+        let Some(bytes) = unread.pieces.pop_front().map(Bytes::from) else {
+            unread.reader = Some(cx.waker().clone());
+            return if unread.end.is_some() { Poll::Ready(None) } else { Poll::Pending };
         };
+        unread.backlog.shrink(bytes.len());
         drop(unread);
         window.release_capacity(bytes.len())?;
         *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
@@ -116,7 +138,7 @@ impl Body for Upload {
 
     fn is_end_stream(&self) -> bool {
         let unread = self.unread.lock();
-        unread.bytes.is_empty() && matches!(unread.end, Some(Ok(())))
+        unread.pieces.is_empty() && matches!(unread.end, Some(Ok(())))
     }
 
     fn size_hint(&self) -> SizeHint {

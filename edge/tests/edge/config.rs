@@ -100,7 +100,7 @@ fn the_template_shows_the_true_defaults() {
     assert!(template.contains("## Variable: KEYSTEAD_IDLE_TIMEOUT\n# idle-timeout = \"130s\"\n"));
     let set = template.lines().filter_map(|line| line.strip_prefix("# ")).filter(|line| line.contains(" = "));
     let set: Vec<_> = set.filter(|line| !line.ends_with("\"\"")).collect();
-    assert_eq!(set.len(), 13);
+    assert_eq!(set.len(), 14);
     for file in [template.clone(), set.join("\n")] {
         let read = parse(file, "--config FILE").unwrap().edge;
         assert_eq!(format!("{read:?}"), format!("{:?}", EdgeSettings::default()));

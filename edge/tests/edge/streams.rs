@@ -168,6 +168,55 @@ async fn frames_that_wait_for_a_slow_route_are_copied_out_of_the_connections_buf
     assert_eq!(text(reply.await.unwrap()).await.unwrap(), "1");
 }
 
+const MIB: usize = 1 << 20;
+
+#[tokio::test]
+async fn an_upload_that_waits_for_its_route_holds_up_no_other_stream() {
+    let server = Secure::start("");
+    let streams = Streams::open(&server).await;
+    let (_reply, mut body) = streams.begin("POST /hold", &[]).await;
+    body.send_data(vec![0; 9 * MIB].into(), true).unwrap();
+    server.until_metric(&format!("upload_buffer_bytes {}", 8 * MIB)).await;
+    let (reply, mut small) = streams.begin("POST /count", &[]).await;
+    small.send_data("abc".into(), true).unwrap();
+    assert_eq!(text(reply.await.unwrap()).await.unwrap(), "3");
+    server.until_metric(&format!("upload_buffer_bytes {}", 8 * MIB)).await;
+    body.send_reset(Reason::CANCEL);
+    server.until_metric("upload_buffer_bytes 0").await;
+}
+
+#[tokio::test]
+async fn once_the_upload_buffer_is_full_only_connections_that_add_to_it_wait() {
+    let server = Secure::start("--upload-buffer 1MiB");
+    let buffered = || -> usize {
+        let metrics = server.edge.metrics();
+        let mut lines = metrics.lines();
+        lines.find_map(|line| line.strip_prefix("keystead_http_upload_buffer_bytes ")?.parse().ok()).unwrap()
+    };
+    let (mut replies, other) = (Vec::new(), Streams::open(&server).await);
+    for streams in [Streams::open(&server).await, Streams::open(&server).await] {
+        for _ in 0..3 {
+            let (reply, mut body) = streams.begin("POST /pieces", &[]).await;
+            body.send_data(vec![0; 2 * MIB].into(), true).unwrap();
+            replies.push(reply);
+        }
+    }
+    // Each is a turn for the two others as well.
+    let mut turns = 0;
+    while turns < 100 {
+        let (reply, mut body) = other.begin("POST /count", &[]).await;
+        body.send_data(vec![0; 1000].into(), true).unwrap();
+        assert_eq!(text(reply.await.unwrap()).await.unwrap(), "1000");
+        turns += usize::from(buffered() >= MIB);
+    }
+    assert!(buffered() < 2 * MIB, "{}", buffered());
+    server.release.cancel();
+    for reply in replies {
+        assert_eq!(tokio::time::timeout(PATIENCE, reply).await.unwrap().unwrap().status(), 200);
+    }
+    assert_eq!(buffered(), 0);
+}
+
 #[tokio::test]
 async fn a_flood_of_resets_or_of_tiny_frames_loses_its_connection() {
     const ENHANCE_YOUR_CALM: [u8; 4] = [0, 0, 0, 11];
