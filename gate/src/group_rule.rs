@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use percent_encoding::percent_decode;
+use unicode_normalization::{UnicodeNormalization, char::is_combining_mark};
 
 /// `PATH=GROUP,GROUP`: what starts with the path needs one of the groups.
 #[derive(Clone, Debug)]
@@ -20,7 +21,7 @@ impl FromStr for GroupRule {
             let mut start = plain_path(path.as_bytes()).ok()?;
             start.truncate(start.len() - usize::from(!path.ends_with('/')));
             let groups: Vec<String> = groups.split(',').map(|group| group.trim().to_owned()).collect();
-            let is_rule = |group: &String| group.starts_with('/') && group.contains('=');
+            let is_rule = |group: &String| group.split_once('/').is_some_and(|(_, rest)| rest.contains('='));
             groups.iter().all(|group| !group.is_empty() && !is_rule(group)).then_some(Self { start, groups })
         });
         rule.ok_or("expected the start of a path and its groups, such as /admin/=admins,staff, with ; between two rules")
@@ -41,22 +42,28 @@ impl GroupRule {
 /// The path as a lenient app would read it, with a final slash. If apps differ on it, the start that they agree on.
 fn plain_path(uri: &[u8]) -> Result<String, String> {
     let once: Vec<u8> = percent_decode(uri.split(|byte| *byte == b'?').next().unwrap_or_default()).collect();
-    let path = percent_decode(&once).decode_utf8_lossy().to_lowercase();
+    let path = percent_decode(&once).decode_utf8_lossy();
+    let letters = path.nfkd().filter(|c| !is_combining_mark(*c));
+    let path: String = letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect();
+    // Some app may read any character in these, and so a `..`.
+    let is_escape =
+        |rest: &str| rest.starts_with('u') || rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
+    let hides = path.contains(char::REPLACEMENT_CHARACTER) || path.split('%').skip(1).any(is_escape);
     // Some apps resolve `..` and others pass it on. To a URL parser, `//` starts a host and a tab is not there.
     let climbs =
         path.replace(char::is_control, "").split(|c| c == '/' || is_unclear(c)).any(|it| it.trim() == "..");
-    if climbs || !path.starts_with('/') || path.starts_with("//") {
+    if hides || climbs || !path.starts_with('/') || path.starts_with("//") {
         return Err(String::new());
     }
     let clear = path.split(is_unclear).next().unwrap_or_default();
     let names = clear.split('/').map(str::trim).filter(|name| !["", "."].contains(name));
-    let plain: String = names.flat_map(|name| ["/", name]).collect();
+    let plain = names.flat_map(|name| ["/", name]).collect::<String>().replace(' ', "+");
     if clear == path { Ok(plain + "/") } else { Err(plain) }
 }
 
 /// Apps take these for a separator, a parameter, the path's end or nothing, before decoding or after it.
 fn is_unclear(c: char) -> bool {
-    matches!(c, '\\' | ';' | '#' | '?' | '%' | char::REPLACEMENT_CHARACTER) || c.is_control()
+    matches!(c, '\\' | ';' | '#' | '?' | '%') || c.is_control()
 }
 
 #[cfg(test)]
@@ -68,7 +75,9 @@ mod tests {
         let (rule, staff): (GroupRule, _) = (" /Admin/ = admins, r d".parse().unwrap(), ["staff".to_owned()]);
         let inside = "/admin /admin/a?b /ADMIN/ //admin /./admin /%61dmin /%2561dmin /admin;x/a /;/admin /admin#a /\\admin \
             /admin/a/..%2f..%2fb /a/../admin /a/..;/admin /a/%2e%2e/admin /admin%2fa  * \
-            //x/admin/a /\\x/admin/a /;%2fx/admin/a /;%3fx/admin /.;x/admin /ad%09min /a/.%0a./admin /%c0%afadmin http://wiki.example/admin";
+            //x/admin/a /\\x/admin/a /;%2fx/admin/a /;%3fx/admin /.;x/admin /ad%09min /a/.%0a./admin /%c0%afadmin \
+            /wiki/%c0%ae%c0%ae/admin/ /wiki/%u002e%u002e/admin/ /wiki/.%ff./admin/ /wiki/%25252e%25252e/admin/ \
+            /wiki/%EF%BC%8E./admin/ /adm%C4%B1n/ /adm%C4%B0n/ /%EF%BD%81dmin/ http://wiki.example/admin";
         for uri in inside.split(' ') {
             assert!(
                 !rule.admits(uri.as_bytes(), &staff) && rule.admits(uri.as_bytes(), &["r d".into()]),
@@ -85,20 +94,33 @@ mod tests {
             "/a/C%23",
             "/b;id=1/admin/",
             "/100%25",
+            "/100%25%20cotton",
+            "/caf%C3%A9",
         ] {
             assert!(rule.admits(uri.as_bytes(), &staff), "{uri}");
         }
-        assert!(!"/admin=admins".parse::<GroupRule>().unwrap().admits(b"/admin.php", &staff));
-        for uri in ["/api;%2fx/admin/a", "/api;%23x/admin/a", "/api;%252fx/admin/a", "/api/;/admin"] {
-            assert!(
-                !"/api/admin/=admins".parse::<GroupRule>().unwrap().admits(uri.as_bytes(), &staff),
-                "{uri}"
-            );
+        for (start, inside) in [
+            ("/", "/"),
+            ("/admin", "/admin.php"),
+            ("/api/admin/", "/api;%2fx/admin/a /api;%23x/admin/a /api;%252fx/admin/a /api/;/admin"),
+            ("/my docs/", "/my+docs/ /my%20doc%C5%BF/"),
+            ("/café/", "/cafe%CC%81/ /CAF%C3%89/"),
+        ] {
+            let rule: GroupRule = format!("{start}=admins").parse().unwrap();
+            inside.split(' ').for_each(|uri| assert!(!rule.admits(uri.as_bytes(), &staff), "{uri}"));
         }
-        assert!(!"/=admins".parse::<GroupRule>().unwrap().admits(b"/", &staff));
-        for text in
-            ["admins", "admin/=a", "/admin/=", "/admin/*=a", "/a/../b=a", "/=a,", "/a/=x,/b/=y", "/a;b=x"]
-        {
+        for text in [
+            "admins",
+            "admin/=a",
+            "/admin/=",
+            "/admin/*=a",
+            "/a/../b=a",
+            "/=a,",
+            "/a/=x,/b/=y",
+            "/a/=x /b/=y",
+            "/a/=x\n/b/=y",
+            "/a;b=x",
+        ] {
             assert!(text.parse::<GroupRule>().is_err(), "{text}");
         }
     }

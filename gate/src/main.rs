@@ -79,14 +79,14 @@ async fn serve(mut settings: Settings) -> Result<()> {
         _ => "the gate needs a free port",
     })?;
     writeln!(io::stdout(), "listening on {}://{}", gate.settings.tls.scheme(), listener.address()).ok();
-    tokio::select! {
-        () = edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()) => {}
-        () = keep_saving(&gate) => {}
-    }
+    // A task of its own, since a slow disk blocks it.
+    let saving = tokio::spawn(keep_saving(gate.clone()));
+    edge.serve_site(listener, routes::router(gate.clone()), gate.shutdown.clone()).await;
+    saving.abort();
     gate.save_endings().await
 }
 
-async fn keep_saving(gate: &Gate) {
+async fn keep_saving(gate: Arc<Gate>) {
     loop {
         tokio::time::sleep(SAVE_AGAIN).await;
         if let Err(fault) = gate.save_endings().await {
