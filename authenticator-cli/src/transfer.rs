@@ -211,11 +211,13 @@ impl Run {
     }
 
     async fn copy(&self, task: &Task) -> Result<Done> {
-        let (Task { from, to, listed, .. }, Transfer { overwrite, dry_run, .. }) = (task, self.options);
+        let (Task { from, to, listed, .. }, Transfer { overwrite, removes, dry_run, .. }) =
+            (task, self.options);
         // A file that was named by itself is always copied, which takes no right to read the destination.
         let is_forced = listed.is_none() && overwrite;
         let theirs = match listed {
-            Some((_, Some(theirs))) => theirs.clone(),
+            // A listing may be old, so no source is deleted on its word.
+            Some((_, Some(theirs))) if theirs.is_none() || !removes => theirs.clone(),
             _ if is_forced && !dry_run => None,
             _ => to.stat().await?,
         };
@@ -242,6 +244,11 @@ impl Run {
                 // The condition failed, or its outcome is not known. What is there now decides.
                 tokio::time::sleep(Duration::from_millis(*pause)).await;
                 if let Some(theirs) = to.stat().await? {
+                    let may_have_moved =
+                        removes && error.downcast_ref().is_some_and(keystead_sdk::Error::is_retryable);
+                    if may_have_moved && from.stat().await?.is_none() {
+                        break;
+                    }
                     return self.meet((from, &ours), (to, &theirs)).await?.context(DIFFERS);
                 }
                 // Only a homeserver that knows no conditions is sent none.

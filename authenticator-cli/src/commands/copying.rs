@@ -180,7 +180,11 @@ impl Get {
             (name, false) => {
                 let file = name.map(plain_name).transpose()?.map_or(to.to_owned(), |name| to.join(name));
                 let target = file.is_symlink().then(|| fs::canonicalize(&file).ok()).flatten();
-                Ok(Local::at(target.unwrap_or(file)))
+                // Spelt like the other destinations, so that two that are one file are seen to be.
+                let inside = |target: &PathBuf| {
+                    Some(to.join(target.strip_prefix(fs::canonicalize(to).ok().filter(|_| is_into)?).ok()?))
+                };
+                Ok(Local::at(target.as_ref().and_then(inside).or(target).unwrap_or(file)))
             }
         }
     }

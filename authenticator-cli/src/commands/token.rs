@@ -107,6 +107,8 @@ impl Token {
                 say!(
                     "The user name can be anything. The password is the bearer_token of this rclone remote."
                 );
+                // rclone takes only ASCII, and what is left of two such names may be the same.
+                let name = if name.is_ascii() { name } else { format!("{name} {}", made.grant.id) };
                 rclone_remote(&name, &address, made.token.expose())
                     .iter()
                     .try_for_each(|line| print_once("token", line))

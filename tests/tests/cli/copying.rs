@@ -32,6 +32,8 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
     assert_eq!(names_in(out.path()), ["a/b", "contents/b", "renamed/b", "several/a0", "several/b"]);
     assert_eq!(fs::read_to_string(out.path().join("renamed/b")).unwrap(), "two");
 
+    user.write("/priv/twin", "three");
+    std::os::unix::fs::symlink("a0", local.path().join("photos/twin")).unwrap();
     for (command, fault) in [
         (&["put", "photos", "/priv/"][..], "--recursive"),
         (&["get", "/priv/named/", "."], "--recursive"),
@@ -42,6 +44,7 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
             &["get", "-r", "/priv/named/a0", "/priv/contents/", "photos"],
             "another of the sources also becomes",
         ),
+        (&["get", "/priv/named/a0", "/priv/twin", "photos"], "another of the sources also becomes"),
         (&["put", "photos/a0", "/priv/named"], "end the folder's path with /"),
     ] {
         says(&user.run_in(&local, command).failed(), &[fault]);

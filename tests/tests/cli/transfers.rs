@@ -65,6 +65,17 @@ fn a_transfer_outlasts_a_bad_gateway_a_rate_limit_and_broken_connections() {
 }
 
 #[test]
+fn a_move_whose_reply_is_lost_is_done() {
+    let server = Server::homeserver();
+    let proxy = Proxy::to(&server.url());
+    let user = Authenticator::signed_up(&proxy.url());
+    user.write("/priv/a", "ours");
+    proxy.inject("POST /v1/move", Fault::DropReply, 1);
+    user.run(&["mv", "/priv/a", "/priv/b"]).ok();
+    assert_eq!((proxy.count("POST /v1/move"), user.run(&["get", "/priv/b"]).ok()), (1, "ours".into()));
+}
+
+#[test]
 fn an_upload_that_is_repeated_after_a_lost_connection_still_replaces_nothing() {
     let server = Server::homeserver();
     let proxy = Proxy::to(&server.url());

@@ -96,6 +96,16 @@ fn litmus_passes_but_for_shared_locks_and_stored_properties() {
 }
 
 #[test]
+fn remotes_for_names_that_rclone_cannot_spell_stay_apart() {
+    let World { user, server: _server } = World::new();
+    let [one, other] = ["фото", "заметки"].map(|name| {
+        let remote = user.run(&["token", "create", "--name", name, "--caps", "/priv/:r", "--dav"]).ok();
+        remote.lines().find(|line| line.starts_with("[keystead-")).unwrap().to_owned()
+    });
+    assert!(one != other && one.is_ascii(), "{one}");
+}
+
+#[test]
 fn rclone_syncs_checks_and_bisyncs_awkward_names() {
     let Some(_) = system_tool("rclone") else { return };
     let world = World::new();
