@@ -16,10 +16,10 @@ let waiting: Arrival | undefined;
 
 async function start(): Promise<void> {
   const fragment = takeFragment();
-  const handed = fragment === "opener" ? await fromOpener(showBusy("Waiting for the app…")) : undefined;
+  const handing = fragment === "opener" ? fromOpener(showBusy("Waiting for the app…")) : Promise.resolve(undefined);
   // An opener may navigate this window, and so put another request under a prompt that has been read.
   // Chromium stops it once it is dropped.
-  window.opener = null;
+  const handed = await handing.finally(() => (window.opener = null));
   return route(handed ?? fromFragment(fragment) ?? waiting);
 }
 

@@ -61,23 +61,23 @@ export function saveDevice(certificate: string, key: LockedKey): Promise<void> {
 }
 
 export function update(
+  shown: Saved,
   change: (stored: Stored) => Partial<Pick<Stored, "onlyAttested" | "holders" | "folders">>,
 ): Promise<void> {
-  return exclusively(async () => {
-    const old = await read();
-    if (!old) return;
+  return whileSaved(shown, (old) => {
     const next = { ...old, ...change(old) };
-    await store.set(RECORD, { ...next, holders: bounded(next.holders), folders: bounded(next.folders) });
+    return store.set(RECORD, { ...next, holders: bounded(next.holders), folders: bounded(next.folders) });
   });
 }
 
-export function rememberHolders(grants: readonly Holder[]): Promise<void> {
+/** They only add to a later prompt, so nothing fails for want of them. */
+export function rememberHolders(shown: Saved, grants: readonly Holder[]): Promise<void> {
   const holders = grants.flatMap(({ app, capabilities }) => (capabilities ? [{ app, capabilities }] : []));
-  return update(() => ({ holders }));
+  return update(shown, () => ({ holders })).catch(() => undefined);
 }
 
-export async function forget(): Promise<void> {
-  await exclusively(() => store.delete(RECORD));
+export async function forget(shown: Saved): Promise<void> {
+  await whileSaved(shown, () => store.delete(RECORD));
   localStorage.removeItem(NOTE);
 }
 
@@ -94,6 +94,18 @@ async function read(): Promise<Stored | undefined> {
 
 function bounded<T>(entries: T[]): T[] {
   return [...new Map(entries.map((entry) => [JSON.stringify(entry), entry])).values()].slice(0, MAX_ENTRIES);
+}
+
+/** A tab that was left open must not change a key other than the one that it shows. */
+function whileSaved(shown: Saved, task: (stored: Stored) => Promise<void>): Promise<void> {
+  return exclusively(async () => {
+    const stored = await read();
+    if (!stored) return;
+    if (readCertificate(stored.certificate).device.key !== shown.account.device.key) {
+      throw new Error("this browser has meanwhile got another key. Reload this page");
+    }
+    await task(stored);
+  });
 }
 
 /** Keeps other tabs out while `task` runs. */

@@ -185,6 +185,10 @@ test("a phrase from `keystead init` restores, and again after the browser has lo
   await press(page, "Settings");
   await sees(page, (await keystead("whoami")).match(/\b[a-z\d]{52}\b/)[0]);
 
+  const stale = await open(page.context(), site.url);
+  await press(stale, "Settings");
+  await page.bringToFront();
+
   // A key that was revoked meanwhile is replaced, since it cannot be renewed.
   await press(page, "Renew this browser");
   await keystead("device", "revoke", JSON.parse(await keystead("device", "list", "--json"))[0].key);
@@ -201,6 +205,20 @@ test("a phrase from `keystead init` restores, and again after the browser has lo
   await restore(page, await page.getByLabel("Homeserver").inputValue(), phrase);
   await press(page, "Use a passkey");
   await press(page, "Settings");
+
+  // A tab that still shows the former key cannot change or remove this one.
+  await stale.bringToFront();
+  await press(stale, "Turn on");
+  await sees(stale, "has meanwhile got another key");
+  await press(stale, "Remove the key from this browser");
+  await press(stale, /^Remove$/);
+  await stale.getByRole("dialog").getByText("has meanwhile got another key").waitFor();
+  await stale.close();
+  assert.deepEqual(
+    (await inDatabase(page, (table) => table.getAll())).map((it) => it.onlyAttested),
+    [false],
+  );
+
   await press(page, "Remove the key from this browser");
   await press(page, /^Remove$/);
   await sees(page, "One key for your apps and files");

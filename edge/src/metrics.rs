@@ -21,8 +21,6 @@ pub(crate) struct Metrics {
     pub(crate) requests: Counter,
     pub(crate) refused: Counter,
     pub(crate) timed_out: Counter,
-    /// The bytes of all HTTP/2 uploads that wait for their routes.
-    pub(crate) unread: AtomicU64,
     rate_limited: Counter,
     by_class: [Counter; 5],
 }
@@ -46,8 +44,6 @@ impl Metrics {
             "Open client connections. Each further HTTP/2 stream counts as one.",
         );
         text += &format!("keystead_http_connections {connections}\n");
-        text += &head("upload_buffer_bytes", "gauge", "What HTTP/2 uploads have waiting in memory.");
-        text += &format!("keystead_http_upload_buffer_bytes {}\n", self.unread.load(Relaxed));
         for (name, help, counter) in [
             ("connections_refused_total", "Connections closed at once, over a limit.", &self.refused),
             ("connections_timed_out_total", "Connections closed as idle or slow.", &self.timed_out),

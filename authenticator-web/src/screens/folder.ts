@@ -19,7 +19,7 @@ export function showJoinFolder(saved: Saved, link: string): void {
   const join = async (): Promise<void> => {
     await enter(saved, place, async (session) => {
       const { files } = await session.join(link);
-      await update(({ folders }) => ({ folders: [place, ...folders] }));
+      await update(saved, ({ folders }) => ({ folders: [place, ...folders] }));
       return files;
     });
   };
@@ -49,7 +49,7 @@ export function openFolder(saved: Saved, place: Folder): Promise<void> {
     session.visit(place.homeserver, place.owner).catch(async (error: unknown) => {
       if (!hasCode(error, "not_member")) throw error;
       const isOther = (it: Folder): boolean => JSON.stringify(it) !== JSON.stringify(place);
-      await update(({ folders }) => ({ folders: folders.filter(isOther) }));
+      await update(saved, ({ folders }) => ({ folders: folders.filter(isOther) }));
       throw new Error("you are no longer a member of that folder");
     }),
   );

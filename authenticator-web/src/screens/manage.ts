@@ -71,7 +71,7 @@ async function overview(manager: Manager, saved: Saved, refresh: () => Promise<v
     manager.members(),
     manager.activity(ACTIVITY_SHOWN),
   ]);
-  await rememberHolders(grants);
+  await rememberHolders(saved, grants);
   const deviceName = (key: string | undefined): Child => {
     if (!key) return "your root key";
     const known = devices.find((device) => device.key === key)?.name;
@@ -102,7 +102,7 @@ async function overview(manager: Manager, saved: Saved, refresh: () => Promise<v
     async revoke() {
       await manager.revokeDevice(it.key);
       if (it.key !== account.device.key) return;
-      await forget();
+      await forget(saved);
       goHome();
     },
   });

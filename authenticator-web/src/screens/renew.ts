@@ -20,7 +20,7 @@ export function showEnded(saved: Saved, how: "expired" | "revoked", done: Done):
       "Remove the key?",
       h("p", "This page will start afresh. Your account stays as it is."),
       "Remove",
-      forget,
+      () => forget(saved),
       "danger",
     );
     goHome();

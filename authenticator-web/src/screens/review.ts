@@ -69,7 +69,7 @@ function showPrompt(saved: Saved, review: Review): void {
   async function findsNewHolder(signer: Signer, terms: Terms): Promise<boolean> {
     if (kind !== "auth" || !account.device.manage) return false;
     const named = new Set(review.holders(terms, grants ?? []).map((holder) => JSON.stringify(holder)));
-    grants = (await liveGrants(signer)) ?? grants;
+    grants = (await liveGrants(saved, signer)) ?? grants;
     return review.holders(terms, grants ?? []).some((holder) => !named.has(JSON.stringify(holder)));
   }
 
@@ -86,7 +86,7 @@ function showPrompt(saved: Saved, review: Review): void {
       );
     }
     await answer("Approved", () => review.approve(signer, terms));
-    if (kind === "auth" && grants) await rememberHolders([{ app, ...terms }, ...grants]);
+    if (kind === "auth" && grants) await rememberHolders(saved, [{ app, ...terms }, ...grants]);
   }
 
   const yes = button("Approve", approve, "primary");
@@ -112,12 +112,12 @@ function showPrompt(saved: Saved, review: Review): void {
 }
 
 /** Nothing if the homeserver is silent. A refusal that the app would get too spares the user the approval. */
-async function liveGrants(signer: Signer): Promise<Holder[] | undefined> {
+async function liveGrants(saved: Saved, signer: Signer): Promise<Holder[] | undefined> {
   const listing = signer.manage().then((manager) => manager.grants().finally(() => manager.signOut()));
   const late = new Promise<undefined>((resolve) => setTimeout(resolve, LIST_PATIENCE));
   try {
     const grants = await Promise.race([listing, late]);
-    if (grants) await rememberHolders(grants);
+    if (grants) await rememberHolders(saved, grants);
     return grants;
   } catch (error) {
     if (hasCode(error, "clock_skew", "device_revoked", "account_disabled", "account_moved")) throw error;

@@ -14,13 +14,13 @@ export function showSettings(saved: Saved, done: Done): void {
     // Dropping a defence takes as much as an approval does.
     if (saved.onlyAttested) await unlock(saved);
     const change = { onlyAttested: !saved.onlyAttested };
-    await update(() => change);
+    await update(saved, () => change);
     showSettings({ ...saved, ...change }, done);
   };
   const remove = async (): Promise<void> => {
     const warning =
       "You will need your recovery phrase, or another device, to come back. Apps that this browser approved stay signed in, unless you first revoke it under Devices.";
-    await ask("Remove the key?", h("p", warning), "Remove", forget, "danger");
+    await ask("Remove the key?", h("p", warning), "Remove", () => forget(saved), "danger");
     goHome();
   };
   show(
