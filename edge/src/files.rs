@@ -33,7 +33,8 @@ pub fn open_private(path: &Path) -> io::Result<File> {
     std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
     path.parent().map_or(Ok(()), |folder| folders.recursive(true).create(folder))?;
     let file = private().create(true).truncate(false).open(&path)?;
-    path.ancestors().take(missing).try_for_each(sync_name).map(|()| file)
+    // The file's own name each time, in case an earlier run died before this.
+    path.ancestors().take(missing.max(1)).try_for_each(sync_name).map(|()| file)
 }
 
 /// A crash leaves the old content or the new.

@@ -6,7 +6,7 @@
 mod backlog;
 mod upload;
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
@@ -15,6 +15,7 @@ use std::time::SystemTime;
 use axum::http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
+use futures_util::future::{Either, try_join};
 use futures_util::stream::FuturesUnordered;
 use h2::server::{Builder, SendResponse};
 use h2::{Reason, RecvStream, SendStream};
@@ -29,11 +30,15 @@ use crate::connection::{Busy, Connection};
 use crate::corked::Corked;
 use crate::request::{self, Reply};
 
-/// What one upload may have on its way or unread. It is twice Linux's largest send buffer, so TCP sets the pace.
-const STREAM_WINDOW: u32 = 8 << 20;
+/// What one upload may have on its way or unread: 20 MB a second over a round trip of 50 ms.
+const STREAM_WINDOW: u32 = 1 << 20;
 
-/// The most that HTTP/2 allows, so that uploads that are being slowed hold up no other.
-const CONNECTION_WINDOW: u32 = u32::MAX >> 1;
+/// The same on a connection that has a part of `--upload-buffer`. It is twice Linux's largest send buffer, so
+/// TCP sets the pace.
+const WIDE_WINDOW: u32 = 8 << 20;
+
+/// What all its uploads may have, and so the size of that part. One that is being slowed leaves room for others.
+pub(crate) const CONNECTION_WINDOW: u32 = 2 * WIDE_WINDOW;
 
 const MAX_STREAMS: usize = 1024;
 
@@ -72,7 +77,7 @@ async fn serve_streams(
     io: &Corked<impl AsyncRead + AsyncWrite + Unpin>,
     closing: impl Future<Output = ()>,
 ) {
-    let (settings, backlog) = (&connection.edge.settings, Backlog::new(connection.edge.clone()));
+    let (settings, backlog) = (&connection.edge.settings, Arc::new(Backlog::new()));
     let most = settings.max_connections_per_address.min(MAX_STREAMS) as u32;
     let handshake = Builder::new()
         .max_concurrent_streams(most)
@@ -92,7 +97,7 @@ async fn serve_streams(
         () = &mut closing => return,
     };
     let (mut streams, mut steps, mut is_closing) = (FuturesUnordered::new(), connection.steps(), false);
-    let mut timer = pin!(sleep_until(Instant::now()));
+    let (mut timer, mut part) = (pin!(sleep_until(Instant::now())), None);
     poll_fn(|cx| {
         if !is_closing && closing.as_mut().poll(cx).is_ready() {
             is_closing = true;
@@ -100,6 +105,11 @@ async fn serve_streams(
         }
         while let Poll::Ready(Some(())) = streams.poll_next_unpin(cx) {}
         backlog.begin_turn(cx, streams.len(), timer.as_mut());
+        // A window cannot be taken back from a client that does not want to, so the part is kept to the end.
+        if part.is_none() && backlog.longest() > STREAM_WINDOW.into() {
+            let free = connection.edge.upload_buffer.try_acquire().ok();
+            part = free.filter(|_| http.set_initial_window_size(WIDE_WINDOW).is_ok());
+        }
         for taken in 0..BATCH {
             let (request, mut respond) = match steps.take(cx, |cx| http.poll_accept(cx)) {
                 Poll::Ready(Some(Ok(stream))) => stream,
@@ -148,8 +158,9 @@ async fn exchange(
         .get(header::EXPECT)
         .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     let (wanted, mut on_wanted) = waits.then(oneshot::channel).unzip();
-    let left = head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    let (upload, mut intake) = Upload::new(stream, backlog.clone(), left, wanted);
+    let length =
+        head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    let (upload, mut intake) = Upload::new(stream, backlog.clone(), length, wanted);
 
     // The answer is polled first, so a request that is reset at once still counts against its rate.
     let mut answer = pin!(request::answer(busy, Request::from_parts(head, upload)));
@@ -180,46 +191,51 @@ async fn exchange(
         true => deliver(&connection, &mut stream, Bytes::new(), true).await,
         false => send(&connection, &mut body, &mut stream).await,
     };
-    sent.or_else(|| {
-        stream.send_reset(Reason::INTERNAL_ERROR);
-        None
-    })
+    sent.map_err(|Cut| stream.send_reset(Reason::INTERNAL_ERROR)).ok()
 }
 
-async fn send(connection: &Connection, body: &mut Reply, stream: &mut SendStream<Piece>) -> Option<()> {
+/// A reply failed, stalled or was reset.
+struct Cut;
+
+/// The next piece is made while the last is written.
+async fn send(connection: &Connection, body: &mut Reply, stream: &mut SendStream<Piece>) -> Result<(), Cut> {
+    let mut taken = Either::Left(ready(Ok(())));
     loop {
         let frame = poll_fn(|cx| match stream.poll_reset(cx) {
-            Poll::Ready(_) => Poll::Ready(None),
-            Poll::Pending => Pin::new(&mut *body).poll_frame(cx).map(Some),
+            Poll::Ready(_) => Poll::Ready(Err(Cut)),
+            Poll::Pending => Pin::new(&mut *body).poll_frame(cx).map(Ok),
         });
-        let frame = frame.await?.transpose().ok()?;
+        let frame = try_join(taken, frame).await?.1.transpose().map_err(|_| Cut)?;
         let is_last = frame.is_none() || body.is_end_stream();
         let bytes = frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
-        deliver(connection, stream, bytes, is_last).await?;
+        taken = Either::Right(deliver(connection, stream, bytes, is_last));
         if is_last {
-            return Some(());
+            return taken.await;
         }
     }
 }
 
-/// Hands h2 one piece, and waits until the client has taken it.
-async fn deliver(
-    connection: &Connection,
+/// Hands h2 one piece at once. The result waits until the client has taken it.
+fn deliver<'a>(
+    connection: &'a Connection,
     stream: &mut SendStream<Piece>,
     bytes: Bytes,
     is_last: bool,
-) -> Option<()> {
+) -> impl Future<Output = Result<(), Cut>> + use<'a> {
     let (moved, mut progress) = watch::channel(Instant::now());
-    stream.send_data(Piece { bytes, moved }, is_last).ok()?;
-    loop {
-        let deadline = *progress.borrow() + connection.edge.settings.stall_timeout;
-        if deadline <= Instant::now() {
-            connection.edge.metrics.timed_out.next();
-            return None;
-        }
-        // No change is announced, so this is the piece being dropped.
-        if timeout_at(deadline, progress.changed()).await.is_ok() {
-            return Some(());
+    let queued = stream.send_data(Piece { bytes, moved }, is_last).map_err(|_| Cut);
+    async move {
+        queued?;
+        loop {
+            let deadline = *progress.borrow() + connection.edge.settings.stall_timeout;
+            if deadline <= Instant::now() {
+                connection.edge.metrics.timed_out.next();
+                return Err(Cut);
+            }
+            // No change is announced, so this is the piece being dropped.
+            if timeout_at(deadline, progress.changed()).await.is_ok() {
+                return Ok(());
+            }
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::connection::{Connection, Protocol};
 use crate::metrics::Metrics;
 use crate::state::{Audience, Port, Shared};
 use crate::turns::Turns;
-use crate::{Clock, EdgeSettings, Listener, Problem, RateLimiter, Redis, process};
+use crate::{Clock, EdgeSettings, Listener, Problem, RateLimiter, Redis, http2, process};
 
 /// Kept apart from the public ones, so that the operator gets in while the server is full.
 const ADMIN_CONNECTIONS: usize = 64;
@@ -41,6 +41,7 @@ impl Edge {
     /// Like [`new`](Self::new). With `redis`, an address has one rate at all servers that use it.
     pub fn sharing(settings: EdgeSettings, clock: Clock, redis: Option<&Redis>) -> Self {
         let capacity = process::room_for_connections(settings.max_connections);
+        let parts = settings.upload_buffer / u64::from(http2::CONNECTION_WINDOW);
         Self(Arc::new(Shared {
             limiter: RateLimiter::new(settings.address_rate, clock).shared(redis, "address"),
             occupancy: Occupancy::default(),
@@ -49,6 +50,7 @@ impl Edge {
             ids: RandomState::new(),
             capacity,
             vacancies: Arc::new(Semaphore::new(capacity)),
+            upload_buffer: Semaphore::new(parts.min(capacity as u64) as usize),
             tls: OnceLock::new(),
             settings,
         }))

@@ -41,8 +41,8 @@ pub struct EdgeSettings {
     #[arg(value_parser = parse_header_size)]
     pub max_header_size: usize,
 
-    /// Memory for HTTP/2 uploads that come faster than they are taken. Beyond it, their connections wait.
-    #[arg(long, env = "KEYSTEAD_UPLOAD_BUFFER", value_name = "SIZE", default_value = "128MiB")]
+    /// Memory for fast HTTP/2 uploads. Each 16MiB lets one connection have 8MiB of an upload under way, not 1MiB.
+    #[arg(long, env = "KEYSTEAD_UPLOAD_BUFFER", value_name = "SIZE", default_value = "256MiB")]
     #[arg(value_parser = parse_size)]
     pub upload_buffer: u64,
 

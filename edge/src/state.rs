@@ -23,6 +23,8 @@ pub(crate) struct Shared {
     pub(crate) ids: RandomState,
     pub(crate) capacity: usize,
     pub(crate) vacancies: Arc<Semaphore>,
+    /// In parts, each for one HTTP/2 connection.
+    pub(crate) upload_buffer: Semaphore,
     pub(crate) tls: OnceLock<Arc<Tls>>,
 }
 

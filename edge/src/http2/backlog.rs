@@ -1,69 +1,63 @@
-//! What a connection's uploads have sent and their routes have not yet read, and so how much more is taken in.
-//!
-//! HTTP/1.1 leaves that in the kernel. HTTP/2 must read past it to reach the other streams, so it lies in our
-//! memory, which `--upload-buffer` bounds for the whole server.
+//! What a connection's uploads have sent and their routes have not yet read, and so when more is taken in.
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
-use crate::state::Shared;
-
-/// What is read before the streams get a turn, and what a connection may always have waiting.
+/// What is read before the streams get a turn.
 const TURN: usize = 256 << 10;
 
 /// A connection waits for its only route while that takes a piece this often. The client's bytes then gather in
-/// the kernel and come in large packets, which costs both sides much less.
+/// the kernel and come in large packets, which costs both sides much less. A longer wait would hold up new
+/// streams and resets.
 const PATIENCE: Duration = Duration::from_millis(5);
 
-pub(super) struct Backlog {
-    edge: Arc<Shared>,
-    state: Mutex<State>,
-}
+pub(super) struct Backlog(Mutex<State>);
 
 struct State {
     bytes: usize,
     shrunk_at: Instant,
     /// What may still be read in this turn.
     allowance: usize,
-    waiting: Option<Waker>,
+    /// The most that one route has read.
+    longest: u64,
 }
 
 impl Backlog {
-    pub(super) fn new(edge: Arc<Shared>) -> Arc<Self> {
-        let state = State { bytes: 0, shrunk_at: Instant::now(), allowance: TURN, waiting: None };
-        Arc::new(Self { edge, state: Mutex::new(state) })
+    pub(super) fn new() -> Self {
+        Self(Mutex::new(State { bytes: 0, shrunk_at: Instant::now(), allowance: TURN, longest: 0 }))
     }
 
     pub(super) fn grow(&self, count: usize) {
-        self.edge.metrics.unread.fetch_add(count as u64, Ordering::Relaxed);
-        self.state.lock().bytes += count;
+        self.0.lock().bytes += count;
     }
 
-    pub(super) fn shrink(&self, count: usize) {
-        self.edge.metrics.unread.fetch_sub(count as u64, Ordering::Relaxed);
-        let mut state = self.state.lock();
+    /// `read` is how much of that upload its route now has.
+    pub(super) fn shrink(&self, count: usize, read: u64) {
+        let mut state = self.0.lock();
         (state.bytes, state.shrunk_at) = (state.bytes - count, Instant::now());
-        state.waiting.take().into_iter().for_each(Waker::wake);
+        state.longest = state.longest.max(read);
+    }
+
+    pub(super) fn longest(&self) -> u64 {
+        self.0.lock().longest
     }
 
     /// Decides whether the socket is read in this turn. The streams must have taken in the last one's frames.
     pub(super) fn begin_turn(&self, cx: &mut Context<'_>, streams: usize, mut timer: Pin<&mut Sleep>) {
-        let mut state = self.state.lock();
-        let is_full = || self.edge.metrics.unread.load(Ordering::Relaxed) >= self.edge.settings.upload_buffer;
-        let keeps_up = || {
-            timer.as_mut().reset(state.shrunk_at + PATIENCE);
+        let mut state = self.0.lock();
+        let until = state.shrunk_at + PATIENCE;
+        // A timer that is set to the past wakes its task, which would set it again.
+        let waits = streams == 1 && state.bytes >= TURN && Instant::now() < until && {
+            timer.as_mut().reset(until);
             timer.poll(cx).is_pending()
         };
-        let waits = state.bytes >= TURN && (is_full() || streams == 1 && keeps_up());
-        (state.allowance, state.waiting) = if waits { (0, Some(cx.waker().clone())) } else { (TURN, None) };
+        state.allowance = if waits { 0 } else { TURN };
     }
 }
 
@@ -73,7 +67,7 @@ pub(super) struct Rationed<'a, S>(pub(super) S, pub(super) &'a Backlog);
 impl<S: AsyncRead + Unpin> AsyncRead for Rationed<'_, S> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let (Self(stream, backlog), room) = (self.get_mut(), buf.remaining());
-        let mut state = backlog.state.lock();
+        let mut state = backlog.0.lock();
         if state.allowance == 0 {
             return Poll::Pending;
         }
@@ -83,5 +77,26 @@ impl<S: AsyncRead + Unpin> AsyncRead for Rationed<'_, S> {
             cx.waker().wake_by_ref();
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::pin::pin;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_route_that_falls_behind_is_read_past_and_wakes_nobody() {
+        let (backlog, mut timer, mut turns) = (Backlog::new(), pin!(tokio::time::sleep(PATIENCE)), 0);
+        backlog.grow(TURN);
+        let connection = poll_fn(|cx| {
+            backlog.begin_turn(cx, 1, timer.as_mut());
+            turns += 1;
+            Poll::<()>::Pending
+        });
+        tokio::time::timeout(10 * PATIENCE, connection).await.unwrap_err();
+        assert!(turns <= 3 && backlog.0.lock().allowance == TURN, "{turns}");
     }
 }

@@ -1,7 +1,7 @@
 //! A request's body over HTTP/2.
 //!
 //! A frame keeps alive the whole buffer that it was read into, whatever else the client put there. So frames are
-//! copied as they arrive, and not when the route gets to them. The [`Backlog`] then counts all that is held.
+//! copied as they arrive, and not when the route gets to them. The window then bounds what an upload holds.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -24,7 +24,8 @@ const SMALL_PIECE: usize = 64 << 10;
 pub(super) struct Upload {
     unread: Arc<Mutex<Unread>>,
     window: FlowControl,
-    left: Option<u64>,
+    length: Option<u64>,
+    read: u64,
     /// Told at the first read, if the client waits for leave to send.
     wanted: Option<oneshot::Sender<()>>,
 }
@@ -43,7 +44,7 @@ impl Upload {
     pub(super) fn new(
         mut stream: RecvStream,
         backlog: Arc<Backlog>,
-        left: Option<u64>,
+        length: Option<u64>,
         wanted: Option<oneshot::Sender<()>>,
     ) -> (Self, Intake) {
         let (window, is_empty) = (stream.flow_control().clone(), stream.is_end_stream());
@@ -54,7 +55,7 @@ impl Upload {
             reader: None,
         }));
         let intake = Intake((!is_empty).then_some(stream), Arc::downgrade(&unread));
-        (Self { unread, window, left, wanted }, intake)
+        (Self { unread, window, length, read: 0, wanted }, intake)
     }
 }
 
@@ -104,7 +105,7 @@ impl Unread {
 
 impl Drop for Unread {
     fn drop(&mut self) {
-        self.pieces.iter().for_each(|piece| self.backlog.shrink(piece.len()));
+        self.pieces.iter().for_each(|piece| self.backlog.shrink(piece.len(), 0));
     }
 }
 
@@ -116,7 +117,7 @@ impl Body for Upload {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        let Self { unread, window, left, wanted } = self.get_mut();
+        let Self { unread, window, read, wanted, .. } = self.get_mut();
         if let Some(wanted) = wanted.take() {
             wanted.send(()).ok();
         }
@@ -129,10 +130,10 @@ impl Body for Upload {
             unread.reader = Some(cx.waker().clone());
             return if unread.end.is_some() { Poll::Ready(None) } else { Poll::Pending };
         };
-        unread.backlog.shrink(bytes.len());
+        *read += bytes.len() as u64;
+        unread.backlog.shrink(bytes.len(), *read);
         drop(unread);
         window.release_capacity(bytes.len())?;
-        *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
         Poll::Ready(Some(Ok(Frame::data(bytes))))
     }
 
@@ -142,6 +143,7 @@ impl Body for Upload {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.left.map_or_else(SizeHint::new, SizeHint::with_exact)
+        self.length
+            .map_or_else(SizeHint::new, |length| SizeHint::with_exact(length.saturating_sub(self.read)))
     }
 }

@@ -168,53 +168,39 @@ async fn frames_that_wait_for_a_slow_route_are_copied_out_of_the_connections_buf
     assert_eq!(text(reply.await.unwrap()).await.unwrap(), "1");
 }
 
-const MIB: usize = 1 << 20;
-
-#[tokio::test]
-async fn an_upload_that_waits_for_its_route_holds_up_no_other_stream() {
-    let server = Secure::start("");
-    let streams = Streams::open(&server).await;
-    let (_reply, mut body) = streams.begin("POST /hold", &[]).await;
-    body.send_data(vec![0; 9 * MIB].into(), true).unwrap();
-    server.until_metric(&format!("upload_buffer_bytes {}", 8 * MIB)).await;
-    let (reply, mut small) = streams.begin("POST /count", &[]).await;
-    small.send_data("abc".into(), true).unwrap();
-    assert_eq!(text(reply.await.unwrap()).await.unwrap(), "3");
-    server.until_metric(&format!("upload_buffer_bytes {}", 8 * MIB)).await;
-    body.send_reset(Reason::CANCEL);
-    server.until_metric("upload_buffer_bytes 0").await;
+/// Sends until the server's windows have stayed shut over many other requests. Gives the whole MiB that went.
+async fn fill(streams: &Streams, line: &str) -> (usize, SendStream<Bytes>) {
+    let ((_reply, mut body), mut sent, mut quiet) = (streams.begin(line, &[]).await, 0, 0);
+    while quiet < 100 {
+        body.reserve_capacity(1 << 20);
+        let room = body.capacity();
+        if room > 0 {
+            body.send_data(vec![0; room].into(), false).unwrap();
+        }
+        (sent, quiet) = (sent + room, if room > 0 { 0 } else { quiet + 1 });
+        assert_eq!(streams.status("GET /", &[]).await, 200);
+    }
+    (sent >> 20, body)
 }
 
 #[tokio::test]
-async fn once_the_upload_buffer_is_full_only_connections_that_add_to_it_wait() {
-    let server = Secure::start("--upload-buffer 1MiB");
-    let buffered = || -> usize {
-        let metrics = server.edge.metrics();
-        let mut lines = metrics.lines();
-        lines.find_map(|line| line.strip_prefix("keystead_http_upload_buffer_bytes ")?.parse().ok()).unwrap()
-    };
-    let (mut replies, other) = (Vec::new(), Streams::open(&server).await);
-    for streams in [Streams::open(&server).await, Streams::open(&server).await] {
-        for _ in 0..3 {
-            let (reply, mut body) = streams.begin("POST /pieces", &[]).await;
-            body.send_data(vec![0; 2 * MIB].into(), true).unwrap();
-            replies.push(reply);
-        }
-    }
-    // Each is a turn for the two others as well.
-    let mut turns = 0;
-    while turns < 100 {
-        let (reply, mut body) = other.begin("POST /count", &[]).await;
-        body.send_data(vec![0; 1000].into(), true).unwrap();
-        assert_eq!(text(reply.await.unwrap()).await.unwrap(), "1000");
-        turns += usize::from(buffered() >= MIB);
-    }
-    assert!(buffered() < 2 * MIB, "{}", buffered());
-    server.release.cancel();
-    for reply in replies {
-        assert_eq!(tokio::time::timeout(PATIENCE, reply).await.unwrap().unwrap().status(), 200);
-    }
-    assert_eq!(buffered(), 0);
+async fn only_as_many_connections_get_a_wide_window_as_the_upload_buffer_has_room_for() {
+    let server = Secure::start("--upload-buffer 31MiB");
+    let (first, second) = (Streams::open(&server).await, Streams::open(&server).await);
+    // A body that no route wants earns none.
+    let unread = fill(&second, "POST /hold").await;
+    let (wide, narrow) = (fill(&first, "POST /tire").await, fill(&second, "POST /tire").await);
+    assert!(matches!((unread.0, wide.0, narrow.0), (1, 8 | 9, 1 | 2)), "{:?}", (unread.0, wide.0, narrow.0));
+
+    let (reply, mut small) = first.begin("POST /count", &[]).await;
+    small.send_data("abc".into(), true).unwrap();
+    assert_eq!(text(reply.await.unwrap()).await.unwrap(), "3");
+    let more = [fill(&first, "POST /hold").await, fill(&first, "POST /hold").await];
+    assert!(wide.0 + more[0].0 + more[1].0 <= 17, "{} {}", more[0].0, more[1].0);
+
+    first.connection.abort();
+    server.until_metric("connections 2").await;
+    assert_eq!(fill(&second, "POST /hold").await.0, 8);
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::routing::{get, post};
 use axum::{Extension, Router};
+use futures_util::StreamExt;
 use keystead_edge::{
     CancellationToken, ClientAddress, Clock, Edge, EdgeSettings, Listener, Tls, config, read_body,
 };
@@ -42,10 +43,20 @@ pub(crate) fn routes(release: CancellationToken) -> Router {
         )
         .route("/hold", post(async |_unread: Body| std::future::pending::<()>().await))
         .route(
+            "/tire",
+            post(async |body: Body| {
+                let (mut pieces, mut read) = (body.into_data_stream(), 0);
+                while read <= 1 << 20 {
+                    read += pieces.next().await.unwrap().unwrap().len();
+                }
+                std::future::pending::<()>().await;
+            }),
+        )
+        .route(
             "/pieces",
             post(async move |body: Body| {
                 late.cancelled().await;
-                futures_util::StreamExt::count(body.into_data_stream()).await.to_string()
+                body.into_data_stream().count().await.to_string()
             }),
         )
         .route(
