@@ -36,7 +36,12 @@ impl Place for Folder {
         let open = move || {
             let Some(mut file) = unless_gone(File::open(path))? else { return Ok(None) };
             file.seek(io::SeekFrom::Start(range.start))?;
-            let next = |file: Take<File>| in_turn(|| next_chunk(file)).then(joined);
+            let next = |mut file: Take<File>| async {
+                match cached_chunk(&mut file) {
+                    Some(chunk) => Ok(Some((chunk, file))),
+                    None => joined(in_turn(|| next_chunk(file)).await).await,
+                }
+            };
             Ok(Some(stream::try_unfold(file.take(range.end - range.start), next).boxed()))
         };
         joined(spawn_blocking(open)).boxed()
@@ -52,6 +57,24 @@ impl Place for Folder {
         let names = move |entries: ReadDir| stream::try_unfold(entries, move |rest| next_name(rest, before));
         tokio::fs::read_dir(self.0.clone()).map_ok(names).try_flatten_stream().boxed()
     }
+}
+
+/// What the kernel has in memory. Reading that costs less than the trip to another thread.
+#[cfg(target_os = "linux")]
+fn cached_chunk(file: &mut Take<File>) -> Option<Bytes> {
+    const FROM_POSITION: u64 = u64::MAX;
+    let mut chunk = vec![0; file.limit().min(CHUNK_BYTES as u64) as usize];
+    let buffers = &mut [io::IoSliceMut::new(&mut chunk)];
+    let read =
+        rustix::io::preadv2(file.get_ref(), buffers, FROM_POSITION, rustix::io::ReadWriteFlags::NOWAIT);
+    chunk.truncate(read.ok().filter(|count| *count > 0)?);
+    file.set_limit(file.limit() - chunk.len() as u64);
+    Some(chunk.into_boxed_slice().into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn cached_chunk(_: &mut Take<File>) -> Option<Bytes> {
+    None
 }
 
 fn next_chunk(mut file: Take<File>) -> io::Result<Option<(Bytes, Take<File>)>> {
@@ -84,5 +107,31 @@ pub(crate) fn unless_gone<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
         Err(fault) if fault.kind() == io::ErrorKind::NotFound => Ok(None),
         outcome => outcome.map(Some),
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use futures_util::TryStreamExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_blob_reads_the_same_from_memory_and_from_disk_and_a_short_one_fails() {
+        let place = tempfile::tempdir().unwrap();
+        let (folder, content) =
+            (Folder(place.path().into()), Vec::from_iter((0..1 << 20).flat_map(u32::to_le_bytes)));
+        let mut file = folder.draft("a").unwrap();
+        content.chunks(4096).try_for_each(|page| io::Write::write_all(&mut file, page)).unwrap();
+        file.sync_all().unwrap();
+        let read = async |range| {
+            let chunks = folder.open("a".into(), range).await.unwrap().unwrap();
+            chunks.try_collect::<Vec<_>>().await.map(|chunks| chunks.concat())
+        };
+        for evicted_from in [4 << 20, 300 << 10, 0] {
+            rustix::fs::fadvise(&file, evicted_from, None, rustix::fs::Advice::DontNeed).unwrap();
+            assert!(read(7..4_000_000).await.unwrap() == content[7..4_000_000]);
+        }
+        assert!(read(7..5 << 20).await.unwrap_err().to_string().contains("shorter"));
     }
 }
