@@ -4,6 +4,7 @@
 //! TLS records.
 
 use std::io::{self, IoSlice};
+use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -15,27 +16,40 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const BATCH: usize = 64 << 10;
 
 /// A stream that ignores flushes. Its owner calls [`Corked::poll_send`] whenever the writer has paused.
-pub(crate) struct Corked<S>(Mutex<(S, BytesMut)>);
+pub(crate) struct Corked<S>(Mutex<State<S>>);
+
+struct State<S> {
+    stream: S,
+    waiting: BytesMut,
+    /// Whether a full batch has gone out since the last pause.
+    is_busy: bool,
+}
 
 impl<S: AsyncWrite + Unpin> Corked<S> {
     pub(crate) fn new(stream: S) -> Self {
-        Self(Mutex::new((stream, BytesMut::new())))
+        Self(Mutex::new(State { stream, waiting: BytesMut::new(), is_busy: false }))
     }
 
     pub(crate) fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_drain(cx))?;
-        let (stream, waiting) = &mut *self.0.lock();
+        let mut state = self.0.lock();
+        // A busy writer gets another turn, or the end of each piece would be a small packet of its own.
+        if mem::take(&mut state.is_busy) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        ready!(state.poll_drain(cx))?;
         // An idle connection keeps no buffer.
-        *waiting = BytesMut::new();
-        Pin::new(stream).poll_flush(cx)
+        state.waiting = BytesMut::new();
+        Pin::new(&mut state.stream).poll_flush(cx)
     }
+}
 
-    fn poll_drain(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let (stream, waiting) = &mut *self.0.lock();
-        while !waiting.is_empty() {
-            match ready!(Pin::new(&mut *stream).poll_write(cx, waiting))? {
+impl<S: AsyncWrite + Unpin> State<S> {
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.waiting.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.waiting))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => waiting.advance(count),
+                count => self.waiting.advance(count),
             }
         }
         Poll::Ready(Ok(()))
@@ -44,7 +58,7 @@ impl<S: AsyncWrite + Unpin> Corked<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for &Corked<S> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().0).poll_read(cx, buf)
+        Pin::new(&mut self.0.lock().stream).poll_read(cx, buf)
     }
 }
 
@@ -58,10 +72,12 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for &Corked<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if self.0.lock().1.len() >= BATCH {
-            ready!(self.poll_drain(cx))?;
+        let mut state = self.0.lock();
+        if state.waiting.len() >= BATCH {
+            ready!(state.poll_drain(cx))?;
+            state.is_busy = true;
         }
-        let waiting = &mut self.0.lock().1;
+        let waiting = &mut state.waiting;
         let before = waiting.len();
         for buf in bufs {
             waiting.extend_from_slice(&buf[..buf.len().min(BATCH - waiting.len())]);
@@ -79,6 +95,6 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for &Corked<S> {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(cx))?;
-        Pin::new(&mut self.0.lock().0).poll_shutdown(cx)
+        Pin::new(&mut self.0.lock().stream).poll_shutdown(cx)
     }
 }
