@@ -35,20 +35,20 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
 
     let (large, user) = (LargeFile::new()?, secure.users(1).await?.remove(0));
     for (client, name) in ["curl", "the Rust SDK's HTTP client"].into_iter().enumerate() {
-        let mut speeds: [[Vec<f64>; 2]; 2] = Default::default();
-        for _ in 0..ROUNDS * options.runs {
-            for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
-                for (direction, speeds) in speeds.iter_mut().enumerate() {
+        for (way, is_upload) in [("up", true), ("down", false)] {
+            let mut speeds: [Vec<f64>; 2] = Default::default();
+            for _ in 0..ROUNDS * options.runs {
+                for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
                     secure.target.pid.until_idle().await?;
                     let flags = [flag, "--cacert", &files.chain.to_string_lossy()];
                     speeds[version].push(match client {
-                        0 => large.transfer(&secure, &user, direction == 0, &flags)?,
-                        _ => transfer(&secure, &user, direction == 0, version == 0).await?,
+                        0 => large.transfer(&secure, &user, is_upload, &flags)?,
+                        _ => transfer(&secure, &user, is_upload, version == 0).await?,
                     });
                 }
             }
-        }
-        for (way, [two, one]) in ["up", "down"].into_iter().zip(speeds.map(|speeds| speeds.map(median))) {
+            eprintln!("1 GiB {way} with {name}, by HTTP/2 and by HTTP/1.1: {speeds:.0?} MiB/s");
+            let [two, one] = speeds.map(median);
             let found = format!("{:.2} of HTTP/1.1's speed: {two:.0} MiB/s against {one:.0}", two / one);
             report.add_goal(format!("1 GiB {way} over HTTP/2, with {name}"), "0.8", found, two >= 0.8 * one);
         }
