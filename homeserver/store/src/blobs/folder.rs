@@ -37,9 +37,12 @@ impl Place for Folder {
             let Some(mut file) = unless_gone(File::open(path))? else { return Ok(None) };
             file.seek(io::SeekFrom::Start(range.start))?;
             let next = |mut file: Take<File>| async {
+                if file.limit() == 0 {
+                    return Ok(None);
+                }
                 match cached_chunk(&mut file) {
                     Some(chunk) => Ok(Some((chunk, file))),
-                    None => joined(in_turn(|| next_chunk(file)).await).await,
+                    None => joined(in_turn(|| next_chunk(file)).await).await.map(Some),
                 }
             };
             Ok(Some(stream::try_unfold(file.take(range.end - range.start), next).boxed()))
@@ -77,13 +80,13 @@ fn cached_chunk(_: &mut Take<File>) -> Option<Bytes> {
     None
 }
 
-fn next_chunk(mut file: Take<File>) -> io::Result<Option<(Bytes, Take<File>)>> {
+fn next_chunk(mut file: Take<File>) -> io::Result<(Bytes, Take<File>)> {
     let wanted = file.limit().min(CHUNK_BYTES as u64);
     let mut chunk = Vec::with_capacity(wanted as usize);
     if (file.by_ref().take(wanted).read_to_end(&mut chunk)? as u64) < wanted {
         return Err(io::Error::other("a blob is shorter than its entry says"));
     }
-    Ok((wanted > 0).then(|| (Bytes::from(chunk), file)))
+    Ok((Bytes::from(chunk), file))
 }
 
 async fn next_name(

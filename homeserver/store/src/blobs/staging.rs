@@ -91,7 +91,8 @@ impl Blobs {
         let staged = StagedBlob { id, blobs: self.clone(), is_kept: false.into() };
         self.0.staged.lock().insert(id);
         let sink = spawn_blocking(move || {
-            Ok(Sink { file: staged.blobs.0.place.draft(&id.name())?, hasher: Box::default(), staged })
+            let file = staged.blobs.0.place.draft(&id.name())?;
+            Ok(Sink { file, chunk: Vec::new(), hasher: Box::default(), staged })
         });
         BlobWriter { buffer: Vec::new(), syncs: Syncs::default(), sink, started: SystemTime::now() }
     }
@@ -160,26 +161,33 @@ pub struct BlobWriter {
 
 struct Sink {
     file: File,
+    chunk: Vec<u8>,
     hasher: Box<blake3::Hasher>,
     staged: StagedBlob,
 }
 
 impl BlobWriter {
-    /// Appends `bytes`.
-    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+    /// Appends `bytes`. They go out in whole chunks, since hashing and the page cache are slower on odd lengths.
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while let Some((head, rest)) = bytes.split_at_checked(CHUNK_BYTES - self.buffer.len()) {
+            self.buffer.extend_from_slice(head);
+            self.flush().await?;
+            bytes = rest;
+        }
         self.buffer.extend_from_slice(bytes);
-        if self.buffer.len() >= CHUNK_BYTES { self.flush().await } else { Ok(()) }
+        Ok(())
     }
 
     async fn flush(&mut self) -> Result<()> {
         let mut sink = joined(&mut self.sink).await.map_err(failed)?;
-        let chunk = std::mem::take(&mut self.buffer);
+        std::mem::swap(&mut self.buffer, &mut sink.chunk);
+        self.buffer.clear();
         if !sink.staged.blobs.0.is_shared {
-            self.syncs.before_write(&sink.file, chunk.len()).await.map_err(failed)?;
+            self.syncs.before_write(&sink.file, sink.chunk.len()).await.map_err(failed)?;
         }
         let write = move || {
-            sink.hasher.update(&chunk);
-            sink.file.write_all(&chunk).map(|()| sink)
+            sink.hasher.update(&sink.chunk);
+            sink.file.write_all(&sink.chunk).map(|()| sink)
         };
         self.sink = in_turn(write).await;
         Ok(())
@@ -188,7 +196,7 @@ impl BlobWriter {
     /// Syncs the blob and its name, so that a commit may name it.
     pub async fn finish(mut self) -> Result<(StagedBlob, Digest)> {
         self.flush().await?;
-        let Sink { file, hasher, staged } = joined(self.sink).await.map_err(failed)?;
+        let Sink { file, hasher, staged, .. } = joined(self.sink).await.map_err(failed)?;
         self.syncs.finish(&file).await.map_err(failed)?;
         // A task of its own: if the client hangs up, the blob is removed after it is written.
         let stored = async move { staged.blobs.0.place.store(staged.id.name(), file).await.map(|()| staged) };
