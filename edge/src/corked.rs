@@ -72,17 +72,21 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for &Corked<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let mut state = self.0.lock();
-        if state.waiting.len() >= BATCH {
-            ready!(state.poll_drain(cx))?;
-            state.is_busy = true;
+        let State { stream, waiting, is_busy } = &mut *self.0.lock();
+        let length = bufs.iter().map(|buf| buf.len()).sum();
+        // What fills a batch goes out with it, uncopied.
+        while waiting.len() + length >= BATCH {
+            let batch = [&[IoSlice::new(waiting)], bufs].concat();
+            let count = ready!(Pin::new(&mut *stream).poll_write_vectored(cx, &batch))?;
+            let earlier = count.min(waiting.len());
+            waiting.advance(earlier);
+            *is_busy = true;
+            if count == 0 || count > earlier {
+                return Poll::Ready(Ok(count - earlier));
+            }
         }
-        let waiting = &mut state.waiting;
-        let before = waiting.len();
-        for buf in bufs {
-            waiting.extend_from_slice(&buf[..buf.len().min(BATCH - waiting.len())]);
-        }
-        Poll::Ready(Ok(waiting.len() - before))
+        bufs.iter().for_each(|buf| waiting.extend_from_slice(buf));
+        Poll::Ready(Ok(length))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -96,5 +100,40 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for &Corked<S> {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(cx))?;
         Pin::new(&mut self.0.lock().stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn all_that_is_written_arrives_in_order(
+            sizes in prop::collection::vec(prop_oneof![0..20_usize, 0..2 * BATCH], 0..8),
+            room in 100..3 * BATCH,
+        ) {
+            let content = Vec::from_iter((0..sizes.iter().sum()).map(|at: usize| (at % 251) as u8));
+            let ((near, mut far), mut rest, mut came) = (tokio::io::duplex(room), &content[..], Vec::new());
+            let write = async move {
+                let corked = Corked::new(near);
+                for size in sizes {
+                    let (head, payload) = rest.split_off(..size).unwrap().split_at(size.min(9));
+                    (&corked).write_all_buf(&mut Buf::chain(head, payload)).await?;
+                }
+                poll_fn(|cx| corked.poll_send(cx)).await
+            };
+            let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+            runtime.block_on(async { tokio::try_join!(write, far.read_to_end(&mut came)) }).unwrap();
+            prop_assert!(came == content);
+        }
     }
 }
