@@ -39,13 +39,17 @@ pub fn open_private(path: &Path) -> io::Result<File> {
 
 /// A crash leaves the old content or the new.
 pub(crate) fn replace_private(path: &Path, content: &[u8]) -> io::Result<()> {
+    let path = &std::path::absolute(path)?;
     let draft = path.with_added_extension("new");
     let mut file = open_private(&draft)?;
     file.set_len(0).and_then(|()| file.write_all(content)).and_then(|()| file.sync_all())?;
     fs::rename(&draft, path).and_then(|()| sync_name(path))
 }
 
-/// A name that is lost in a power cut takes the content with it. Not every folder can be opened for this.
+/// A name that is lost in a power cut takes the content with it. A folder that may not be read cannot be synced.
 fn sync_name(path: &Path) -> io::Result<()> {
-    path.parent().and_then(|folder| File::open(folder).ok()).map_or(Ok(()), |folder| folder.sync_all())
+    match path.parent().map(File::open).transpose() {
+        Err(fault) if fault.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        folder => folder?.map_or(Ok(()), |folder| folder.sync_all()),
+    }
 }
