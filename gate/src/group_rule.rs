@@ -17,7 +17,8 @@ impl FromStr for GroupRule {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let rule = text.split_once('=').and_then(|(path, groups)| {
-            let path = Some(path.trim()).filter(|path| !path.contains(['*', '?']))?;
+            let is_list = |path: &str| path.replace(char::is_whitespace, ",").contains(",/");
+            let path = Some(path.trim()).filter(|path| !path.contains(['*', '?']) && !is_list(path))?;
             let mut start = plain_path(path.as_bytes()).ok()?;
             start.truncate(start.len() - usize::from(!path.ends_with('/')));
             let groups: Vec<String> = groups.split(',').map(|group| group.trim().to_owned()).collect();
@@ -43,27 +44,35 @@ impl GroupRule {
 fn plain_path(uri: &[u8]) -> Result<String, String> {
     let once: Vec<u8> = percent_decode(uri.split(|byte| *byte == b'?').next().unwrap_or_default()).collect();
     let path = percent_decode(&once).decode_utf8_lossy();
-    let letters = path.nfkd().filter(|c| !is_combining_mark(*c));
+    let letters = path.nfkd().filter(|c| !is_combining_mark(*c)).flat_map(char::to_lowercase);
     let path: String = letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect();
     // Some app may read any character in these, and so a `..`.
-    let is_escape =
-        |rest: &str| rest.starts_with('u') || rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
+    let is_escape = |rest: &str| {
+        let digits = rest.strip_prefix('u').unwrap_or(rest).bytes();
+        digits.take(2).filter(u8::is_ascii_hexdigit).count() == 2
+    };
     let hides = path.contains(char::REPLACEMENT_CHARACTER) || path.split('%').skip(1).any(is_escape);
     // Some apps resolve `..` and others pass it on. To a URL parser, `//` starts a host and a tab is not there.
-    let climbs =
-        path.replace(char::is_control, "").split(|c| c == '/' || is_unclear(c)).any(|it| it.trim() == "..");
+    let is_parent = |name: &str| name.matches('.').count() > 1 && name.chars().all(is_droppable);
+    let climbs = path.replace(char::is_control, "").split(|c| c == '/' || is_unclear(c)).any(is_parent);
+    let path = path.replace(is_droppable, "");
     if hides || climbs || !path.starts_with('/') || path.starts_with("//") {
         return Err(String::new());
     }
     let clear = path.split(is_unclear).next().unwrap_or_default();
-    let names = clear.split('/').map(str::trim).filter(|name| !["", "."].contains(name));
-    let plain = names.flat_map(|name| ["/", name]).collect::<String>().replace(' ', "+");
+    let plain: String =
+        clear.split('/').filter(|name| !name.is_empty()).flat_map(|name| ["/", name]).collect();
     if clear == path { Ok(plain + "/") } else { Err(plain) }
+}
+
+/// Some app or file system trims or skips each of these.
+fn is_droppable(c: char) -> bool {
+    matches!(c, '.' | ' ' | '+' | ':') || !(c.is_ascii() || c.is_alphanumeric() || c.is_control())
 }
 
 /// Apps take these for a separator, a parameter, the path's end or nothing, before decoding or after it.
 fn is_unclear(c: char) -> bool {
-    matches!(c, '\\' | ';' | '#' | '?' | '%') || c.is_control()
+    matches!(c, '\\' | ';' | '#' | '?' | '%' | '$') || c.is_control()
 }
 
 #[cfg(test)]
@@ -77,7 +86,9 @@ mod tests {
             /admin/a/..%2f..%2fb /a/../admin /a/..;/admin /a/%2e%2e/admin /admin%2fa  * \
             //x/admin/a /\\x/admin/a /;%2fx/admin/a /;%3fx/admin /.;x/admin /ad%09min /a/.%0a./admin /%c0%afadmin \
             /wiki/%c0%ae%c0%ae/admin/ /wiki/%u002e%u002e/admin/ /wiki/.%ff./admin/ /wiki/%25252e%25252e/admin/ \
-            /wiki/%EF%BC%8E./admin/ /adm%C4%B1n/ /adm%C4%B0n/ /%EF%BD%81dmin/ http://wiki.example/admin";
+            /wiki/%EF%BC%8E./admin/ /adm%C4%B1n/ /adm%C4%B0n/ /%EF%BD%81dmin/ http://wiki.example/admin \
+            /admin./ /.//x/admin/ /admin+/ /wiki/..+/admin/ /admin%EF%BB%BF/ /ad%C2%ADmin/ /wiki/.%E2%80%8B./admin/ \
+            /admin::$INDEX_ALLOCATION/";
         for uri in inside.split(' ') {
             assert!(
                 !rule.admits(uri.as_bytes(), &staff) && rule.admits(uri.as_bytes(), &["r d".into()]),
@@ -96,6 +107,11 @@ mod tests {
             "/100%25",
             "/100%25%20cotton",
             "/caf%C3%A9",
+            "/wiki/100%25used",
+            "/wiki/Special:Search",
+            "/.well-known/a",
+            "/-/admin",
+            "/_admin/",
         ] {
             assert!(rule.admits(uri.as_bytes(), &staff), "{uri}");
         }
@@ -104,6 +120,8 @@ mod tests {
             ("/admin", "/admin.php"),
             ("/api/admin/", "/api;%2fx/admin/a /api;%23x/admin/a /api;%252fx/admin/a /api/;/admin"),
             ("/my docs/", "/my+docs/ /my%20doc%C5%BF/"),
+            ("/straße/", "/STRA%E1%BA%9EE/ /strasse/"),
+            ("/wiki/Special:", "/wiki/special%3AUsers"),
             ("/café/", "/cafe%CC%81/ /CAF%C3%89/"),
         ] {
             let rule: GroupRule = format!("{start}=admins").parse().unwrap();
@@ -120,6 +138,8 @@ mod tests {
             "/a/=x /b/=y",
             "/a/=x\n/b/=y",
             "/a;b=x",
+            "/a/ /b/=x",
+            "/a/,/b/=x",
         ] {
             assert!(text.parse::<GroupRule>().is_err(), "{text}");
         }
