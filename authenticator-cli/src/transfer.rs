@@ -213,12 +213,12 @@ impl Run {
     async fn copy(&self, task: &Task) -> Result<Done> {
         let (Task { from, to, listed, .. }, Transfer { overwrite, removes, dry_run, .. }) =
             (task, self.options);
-        // A file that was named by itself is always copied, which takes no right to read the destination.
-        let is_forced = listed.is_none() && overwrite;
+        // A file that was named by itself is always copied, which takes no right to read a stored destination.
+        let (is_forced, is_stored) = (listed.is_none() && overwrite, matches!(to, End::Stored(_)));
         let theirs = match listed {
             // A listing may be old, so no source is deleted on its word.
             Some((_, Some(theirs))) if theirs.is_none() || !removes => theirs.clone(),
-            _ if is_forced && !dry_run => None,
+            _ if is_forced && is_stored && !dry_run => None,
             _ => to.stat().await?,
         };
         let ours = listed.as_ref().map(|(ours, _)| ours.clone()).unwrap_or_default();
@@ -235,7 +235,6 @@ impl Run {
             self.remove(from, "").await?;
         } else {
             let _turn = self.turn(ours.size).await?;
-            let is_stored = matches!(to, End::Stored(_));
             let (mut replaces, mut pauses) =
                 (overwrite && (is_stored || is_forced || theirs.is_some()), PAUSES.iter());
             while let Err(error) = self.carry(from, to, replaces).await {
@@ -316,7 +315,7 @@ impl Transfer {
         from: &Stored,
         to: &Stored,
         replaces: bool,
-    ) -> keystead_sdk::Result<Option<u64>> {
+    ) -> Result<Option<u64>> {
         if !Rc::ptr_eq(&from.storage, &to.storage) {
             return Ok(None);
         }
@@ -326,7 +325,8 @@ impl Transfer {
         };
         match done {
             Err(error) if is_unsupported(&error) => Ok(None),
-            done => done.map(Some),
+            Err(error) if error.is_retryable() => Err(error).context("it may have been done all the same"),
+            done => Ok(Some(done?)),
         }
     }
 }

@@ -345,6 +345,9 @@ impl Copy {
             if let [Pair { from: End::Stored(from), to: End::Stored(to), is_folder: true }] = &pairs[..]
                 && !transfer.dry_run
             {
+                fn code(error: &anyhow::Error) -> Option<&str> {
+                    error.downcast_ref().and_then(keystead_sdk::Error::code)
+                }
                 match transfer.within_one_account(from, to, transfer.overwrite).await {
                     Ok(Some(files)) => {
                         say!(
@@ -355,8 +358,8 @@ impl Copy {
                         );
                         return Ok(());
                     }
-                    Err(error) if !matches!(error.code(), Some("too_many_files" | "destination_exists")) => {
-                        return Err(error.into());
+                    Err(error) if !matches!(code(&error), Some("too_many_files" | "destination_exists")) => {
+                        return Err(error);
                     }
                     // File by file, then.
                     _ => {}

@@ -34,6 +34,7 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
 
     user.write("/priv/twin", "three");
     std::os::unix::fs::symlink("a0", local.path().join("photos/twin")).unwrap();
+    std::os::unix::net::UnixListener::bind(local.path().join("twin")).unwrap();
     for (command, fault) in [
         (&["put", "photos", "/priv/"][..], "--recursive"),
         (&["get", "/priv/named/", "."], "--recursive"),
@@ -45,6 +46,7 @@ fn a_final_slash_says_whether_a_folder_keeps_its_name() {
             "another of the sources also becomes",
         ),
         (&["get", "/priv/named/a0", "/priv/twin", "photos"], "another of the sources also becomes"),
+        (&["get", "/priv/twin", "./"], "is not a plain file"),
         (&["put", "photos/a0", "/priv/named"], "end the folder's path with /"),
     ] {
         says(&user.run_in(&local, command).failed(), &[fault]);

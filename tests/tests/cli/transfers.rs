@@ -73,6 +73,10 @@ fn a_move_whose_reply_is_lost_is_done() {
     proxy.inject("POST /v1/move", Fault::DropReply, 1);
     user.run(&["mv", "/priv/a", "/priv/b"]).ok();
     assert_eq!((proxy.count("POST /v1/move"), user.run(&["get", "/priv/b"]).ok()), (1, "ours".into()));
+
+    // Where it may replace, the destination does not tell.
+    proxy.inject("POST /v1/move", Fault::DropReply, 1);
+    says(&user.run(&["mv", "--overwrite", "/priv/b", "/priv/c"]).failed(), &["may have been done"]);
 }
 
 #[test]
