@@ -62,11 +62,12 @@ export function saveDevice(certificate: string, key: LockedKey): Promise<void> {
 
 export function update(
   shown: Saved,
-  change: (stored: Stored) => Partial<Pick<Stored, "onlyAttested" | "holders" | "folders">>,
+  change: (stored: Stored) => Partial<Omit<Stored, "version" | "key">>,
 ): Promise<void> {
-  return whileSaved(shown, (old) => {
+  return exclusively(async () => {
+    const old = await current(shown);
     const next = { ...old, ...change(old) };
-    return store.set(RECORD, { ...next, holders: bounded(next.holders), folders: bounded(next.folders) });
+    await store.set(RECORD, { ...next, holders: bounded(next.holders), folders: bounded(next.folders) });
   });
 }
 
@@ -76,9 +77,19 @@ export function rememberHolders(shown: Saved, grants: readonly Holder[]): Promis
   return update(shown, () => ({ holders })).catch(() => undefined);
 }
 
-export async function forget(shown: Saved): Promise<void> {
-  await whileSaved(shown, () => store.delete(RECORD));
-  localStorage.removeItem(NOTE);
+export function forget(shown: Saved): Promise<void> {
+  return exclusively(async () => {
+    if (await read()) await current(shown);
+    await store.delete(RECORD);
+    localStorage.removeItem(NOTE);
+  });
+}
+
+/** What is stored now. A tab that was left open must not use or change any key but the one that it shows. */
+export async function current(shown: Saved): Promise<Stored> {
+  const stored = await read();
+  if (stored && readCertificate(stored.certificate).device.key === shown.account.device.key) return stored;
+  throw new Error(`this browser has meanwhile ${stored ? "got another" : "dropped this"} key. Reload this page`);
 }
 
 /** The homeserver of the key that was last saved here. With no record beside it, the browser has lost that key. */
@@ -94,18 +105,6 @@ async function read(): Promise<Stored | undefined> {
 
 function bounded<T>(entries: T[]): T[] {
   return [...new Map(entries.map((entry) => [JSON.stringify(entry), entry])).values()].slice(0, MAX_ENTRIES);
-}
-
-/** A tab that was left open must not change a key other than the one that it shows. */
-function whileSaved(shown: Saved, task: (stored: Stored) => Promise<void>): Promise<void> {
-  return exclusively(async () => {
-    const stored = await read();
-    if (!stored) return;
-    if (readCertificate(stored.certificate).device.key !== shown.account.device.key) {
-      throw new Error("this browser has meanwhile got another key. Reload this page");
-    }
-    await task(stored);
-  });
 }
 
 /** Keeps other tabs out while `task` runs. */

@@ -4,15 +4,18 @@ import { type Account, type Key, Signer, keyFromPhrase } from "keystead/signer";
 import { ask, input, labelled, textArea } from "./controls.js";
 import { h } from "./dom.js";
 import { openWithPasskey, openWithPassphrase } from "./lock.js";
-import type { Saved } from "./saved.js";
+import { type Saved, current } from "./saved.js";
 import { whileShown } from "./screen.js";
 
 /** This browser's own key, for the passkey or the passphrase. */
-export async function unlock({ key, certificate }: Saved): Promise<Signer> {
-  if (key.passkey) return Signer.device(await openWithPasskey(key, key.passkey, whileShown()), certificate);
+export async function unlock(saved: Saved): Promise<Signer> {
+  return Signer.device(await openKey(saved), (await current(saved)).certificate);
+}
+
+function openKey({ key }: Saved): Promise<Key> {
+  if (key.passkey) return openWithPasskey(key, key.passkey, whileShown());
   const field = input({ type: "password", autocomplete: "current-password", required: "" });
-  const open = (): Promise<Key> => openWithPassphrase(key, field.value);
-  return Signer.device(await ask("Unlock your key", labelled("Passphrase", field), "Unlock", open), certificate);
+  return ask("Unlock your key", labelled("Passphrase", field), "Unlock", () => openWithPassphrase(key, field.value));
 }
 
 /** The account's root key, for the recovery phrase. */

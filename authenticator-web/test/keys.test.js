@@ -225,6 +225,40 @@ test("a phrase from `keystead init` restores, and again after the browser has lo
   assert.deepEqual(await inDatabase(page, (table) => table.getAll()), []);
 });
 
+test("a tab that was left open neither brings back a replaced key nor uses a removed one", async (t) => {
+  const { page, phrase } = await newcomer(browser, t, site, "passphrase");
+  const keys = async () => (await inDatabase(page, (table) => table.getAll())).map((it) => it.key.publicKey);
+  const usePhrase = async (tab, after) => {
+    await press(tab, after);
+    await press(tab, "Use your recovery phrase");
+    await tab.getByRole("dialog").getByLabel("Recovery phrase").fill(phrase);
+    await press(tab, "Continue");
+  };
+  const [first, stale] = [await keys(), await open(page.context(), site.url)];
+  await press(stale, "Settings");
+  await press(page, "Settings");
+  await usePhrase(page, "Lost the passphrase?");
+  await press(page, "Use a passphrase");
+  await choosePassphrase(page);
+  await sees(page, "Scan a QR code");
+  const second = await keys();
+  assert.notDeepEqual(second, first);
+
+  await usePhrase(stale, "Renew this browser");
+  await sees(stale, "has meanwhile got another key");
+  assert.deepEqual(await keys(), second);
+
+  await stale.goto(site.url);
+  await sees(stale, "Scan a QR code");
+  await press(page, "Settings");
+  await press(page, "Remove the key from this browser");
+  await press(page, /^Remove$/);
+  await sees(page, "One key for your apps and files");
+  await press(stale, "Manage your account");
+  await givePassphrase(stale);
+  await sees(stale, "has meanwhile dropped this key");
+});
+
 test("a record from a newer release is left alone", async (t) => {
   const page = await open(await phone(browser, t), site.url);
   await sees(page, "Create an account");

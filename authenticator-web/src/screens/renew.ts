@@ -3,7 +3,7 @@
 import { hasCode } from "keystead";
 import { ask, button, choice, rows } from "../controls.js";
 import { h } from "../dom.js";
-import { type Saved, forget, saveDevice } from "../saved.js";
+import { type Saved, current, forget, update } from "../saved.js";
 import { goHome, show } from "../screen.js";
 import { day } from "../text.js";
 import { unlockRoot } from "../unlock.js";
@@ -45,12 +45,15 @@ export function showRenew(saved: Saved, keepsKey: boolean, done: Done): void {
   );
 }
 
-function ways({ account, key }: Saved, keepsKey: boolean, done: Done): HTMLElement {
+function ways(saved: Saved, keepsKey: boolean, done: Done): HTMLElement {
+  const { account, key } = saved;
   const usePhrase = async (): Promise<void> => {
     const root = await unlockRoot(account);
+    await current(saved);
     if (!keepsKey) return certifyThisBrowser(root, done);
     try {
-      await saveDevice(await root.certify(key.publicKey, account.device.name, FULL_RIGHTS), key);
+      const certificate = await root.certify(key.publicKey, account.device.name, FULL_RIGHTS);
+      await update(saved, () => ({ certificate }));
     } catch (error) {
       // A revocation is for good, so that takes a new key.
       if (hasCode(error, "device_revoked")) return certifyThisBrowser(root, done);
