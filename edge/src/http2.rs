@@ -165,8 +165,7 @@ async fn exchange(
     // The answer is polled first, so a request that is reset at once still counts against its rate.
     let mut answer = pin!(request::answer(busy, Request::from_parts(head, upload)));
     let answered = poll_fn(|cx| {
-        intake.take_in(cx);
-        if let Poll::Ready(response) = answer.as_mut().poll(cx) {
+        if let Poll::Ready(response) = intake.around(cx, |cx| answer.as_mut().poll(cx)) {
             return Poll::Ready(Some(response));
         }
         if let Some(Poll::Ready(outcome)) = on_wanted.as_mut().map(|on_wanted| Pin::new(on_wanted).poll(cx)) {

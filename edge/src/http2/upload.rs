@@ -1,7 +1,7 @@
 //! A request's body over HTTP/2.
 //!
-//! A frame keeps alive the whole buffer that it was read into, whatever else the client put there. So frames are
-//! copied as they arrive, and not when the route gets to them. The window then bounds what an upload holds.
+//! A frame keeps alive the whole buffer that it was read into, whatever else the client put there. So frames that
+//! the route does not take at once are copied. The window then bounds what an upload holds.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -35,6 +35,8 @@ pub(super) struct Intake(Option<RecvStream>, Weak<Mutex<Unread>>);
 
 struct Unread {
     pieces: VecDeque<Vec<u8>>,
+    /// What has come after those, and is not yet copied.
+    frames: VecDeque<Bytes>,
     backlog: Arc<Backlog>,
     end: Option<Result<(), h2::Error>>,
     reader: Option<Waker>,
@@ -50,6 +52,7 @@ impl Upload {
         let (window, is_empty) = (stream.flow_control().clone(), stream.is_end_stream());
         let unread = Arc::new(Mutex::new(Unread {
             pieces: VecDeque::new(),
+            frames: VecDeque::new(),
             backlog,
             end: is_empty.then_some(Ok(())),
             reader: None,
@@ -60,7 +63,15 @@ impl Upload {
 }
 
 impl Intake {
-    pub(super) fn take_in(&mut self, cx: &mut Context<'_>) {
+    /// Takes in what has come, gives the `route` its turn, and copies what that has left.
+    pub(super) fn around<T>(&mut self, cx: &mut Context<'_>, route: impl FnOnce(&mut Context<'_>) -> T) -> T {
+        self.take_in(cx);
+        let outcome = route(cx);
+        self.1.upgrade().inspect(|unread| unread.lock().copy_frames());
+        outcome
+    }
+
+    fn take_in(&mut self, cx: &mut Context<'_>) {
         // Once the route has let go, h2 drops whatever else comes.
         let (Some(mut stream), Some(unread)) = (self.0.take(), self.1.upgrade()) else { return };
         let mut frames = Vec::new();
@@ -74,7 +85,7 @@ impl Intake {
         };
         self.0 = end.is_none().then_some(stream);
         if end.is_some() || !frames.is_empty() {
-            unread.lock().add(&frames, end);
+            unread.lock().add(frames, end);
         }
     }
 }
@@ -82,13 +93,21 @@ impl Intake {
 impl Drop for Intake {
     fn drop(&mut self) {
         if let (Some(_), Some(unread)) = (&self.0, self.1.upgrade()) {
-            unread.lock().add(&[], Some(Err(h2::Reason::CANCEL.into())));
+            unread.lock().add(Vec::new(), Some(Err(h2::Reason::CANCEL.into())));
         }
     }
 }
 
 impl Unread {
-    fn add(&mut self, frames: &[Bytes], end: Option<Result<(), h2::Error>>) {
+    fn add(&mut self, frames: Vec<Bytes>, end: Option<Result<(), h2::Error>>) {
+        self.backlog.grow(frames.iter().map(Bytes::len).sum());
+        self.frames.extend(frames);
+        self.end = end;
+        self.reader.take().into_iter().for_each(Waker::wake);
+    }
+
+    fn copy_frames(&mut self) {
+        let frames = mem::take(&mut self.frames);
         let count = frames.iter().map(Bytes::len).sum();
         if count > 0 {
             let joins = self.pieces.back().is_some_and(|last| last.len() < SMALL_PIECE);
@@ -96,16 +115,14 @@ impl Unread {
             piece.reserve_exact(count);
             frames.iter().for_each(|frame| piece.extend_from_slice(frame));
             self.pieces.push_back(piece);
-            self.backlog.grow(count);
         }
-        self.end = end;
-        self.reader.take().into_iter().for_each(Waker::wake);
     }
 }
 
 impl Drop for Unread {
     fn drop(&mut self) {
-        self.pieces.iter().for_each(|piece| self.backlog.shrink(piece.len(), 0));
+        let lengths = self.pieces.iter().map(Vec::len).chain(self.frames.iter().map(Bytes::len));
+        lengths.for_each(|length| self.backlog.shrink(length, 0));
     }
 }
 
@@ -126,7 +143,8 @@ impl Body for Upload {
         if let Some(Err(fault)) = &mut unread.end {
             return Poll::Ready(Some(Err(mem::replace(fault, h2::Reason::CANCEL.into()))));
         }
-        let Some(bytes) = unread.pieces.pop_front().map(Bytes::from) else {
+        let Some(bytes) = unread.pieces.pop_front().map(Bytes::from).or_else(|| unread.frames.pop_front())
+        else {
             unread.reader = Some(cx.waker().clone());
             return if unread.end.is_some() { Poll::Ready(None) } else { Poll::Pending };
         };
@@ -139,7 +157,7 @@ impl Body for Upload {
 
     fn is_end_stream(&self) -> bool {
         let unread = self.unread.lock();
-        unread.pieces.is_empty() && matches!(unread.end, Some(Ok(())))
+        unread.pieces.is_empty() && unread.frames.is_empty() && matches!(unread.end, Some(Ok(())))
     }
 
     fn size_hint(&self) -> SizeHint {
