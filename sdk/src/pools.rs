@@ -20,8 +20,9 @@ const PING_TIMEOUT: Duration = Duration::from_secs(60);
 
 const STREAM_WINDOW: u32 = 4 << 20;
 
-/// Each frame has a cost, but one arrives whole or not at all, so larger ones would stall a slow line.
-const MAX_FRAME: u32 = 64 << 10;
+/// Each frame has a cost, but one arrives whole or not at all. With these a download needs 2.2 KB a second not to
+/// seem stalled, a quarter of what a write from memory needs.
+const MAX_FRAME: u32 = 128 << 10;
 
 /// Each homeserver that is reached by Pubky TLS has a pool of its own, and strangers can name any number.
 const MAX_POOLS: usize = 256;

@@ -14,14 +14,14 @@ use crate::{
     Options,
     files::{LARGE_MIB, LargeFile},
     peers,
-    report::{Report, grouped, median},
+    report::{Report, grouped},
     system::free_port,
     target::{BODY_BYTES, Homeserver, Target, USERS, User, expect, filler},
     wrk::{self, Load, Series},
 };
 
 /// A transfer's speed varies by a third with how its few threads happen to share the cores, so it gets more runs.
-const ROUNDS: u32 = 3;
+const ROUNDS: u32 = 4;
 
 pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     let (files, folder) = (CertificateFiles::default(), TempDir::new()?);
@@ -37,10 +37,13 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
     for (client, name) in ["curl", "the Rust SDK's HTTP client"].into_iter().enumerate() {
         for (way, is_upload) in [("up", true), ("down", false)] {
             let mut speeds: [Vec<f64>; 2] = Default::default();
-            for _ in 0..ROUNDS * options.runs {
-                for (version, flag) in ["--http2", "--http1.1"].into_iter().enumerate() {
+            for round in 0..(ROUNDS * options.runs) as usize {
+                // An upload gets the memory that the one before last has freed, which can be a third slower than
+                // the other half. So the versions take turns to go first.
+                for version in [round % 2, 1 - round % 2] {
                     secure.target.pid.until_idle().await?;
-                    let flags = [flag, "--cacert", &files.chain.to_string_lossy()];
+                    let flags =
+                        [["--http2", "--http1.1"][version], "--cacert", &files.chain.to_string_lossy()];
                     speeds[version].push(match client {
                         0 => large.transfer(&secure, &user, is_upload, &flags)?,
                         _ => transfer(&secure, &user, is_upload, version == 0).await?,
@@ -48,12 +51,17 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
                 }
             }
             eprintln!("1 GiB {way} with {name}, by HTTP/2 and by HTTP/1.1: {speeds:.0?} MiB/s");
-            let [two, one] = speeds.map(median);
+            let [two, one] = speeds.map(overall);
             let found = format!("{:.2} of HTTP/1.1's speed: {two:.0} MiB/s against {one:.0}", two / one);
             report.add_goal(format!("1 GiB {way} over HTTP/2, with {name}"), "0.8", found, two >= 0.8 * one);
         }
     }
     Ok(())
+}
+
+/// All bytes over all time. A median would jump between the slower and the faster runs.
+fn overall(speeds: Vec<f64>) -> f64 {
+    speeds.len() as f64 / speeds.iter().map(|speed| speed.recip()).sum::<f64>()
 }
 
 /// In MiB a second. The SDK cannot be held to HTTP/1.1, so this is reqwest with the SDK's windows and frames.
@@ -64,7 +72,7 @@ async fn transfer(server: &Homeserver, user: &User, is_upload: bool, is_http2: b
     let client = client
         .http2_initial_stream_window_size(4 << 20)
         .http2_initial_connection_window_size(1 << 30)
-        .http2_max_frame_size(64 << 10);
+        .http2_max_frame_size(128 << 10);
     let client = if is_http2 { client } else { client.http1_only() }.build()?;
     let (url, started) = (server.target.url() + &user.at("/priv/large"), Instant::now());
     if is_upload {
