@@ -34,8 +34,9 @@ use crate::{names, terminal::print_plan};
 /// Files under way at once. The homeserver commits those that arrive together with one sync.
 const FILES_AT_ONCE: usize = 128;
 
-/// Of those, the large ones. More would only share the same line, and lose more to an interruption.
-const LARGE_FILES_AT_ONCE: usize = 4;
+/// Their bytes, of which a large file counts one part. More would only share the same line, until on a slow one
+/// each file ran out of time.
+const BYTES_AT_ONCE: usize = 4 * bytes::PART_BYTES;
 
 /// In milliseconds, before each further try of an upload that must replace nothing. The SDK cannot repeat those.
 const PAUSES: [u64; 6] = [0, 250, 1000, 2000, 4000, 8000];
@@ -87,7 +88,7 @@ struct Run {
     options: Transfer,
     is_of_many: bool,
     progress: Progress,
-    large: Semaphore,
+    room: Semaphore,
     unsynced: RefCell<Unsynced>,
 }
 
@@ -194,7 +195,7 @@ impl Run {
             options,
             is_of_many,
             progress,
-            large: Semaphore::new(LARGE_FILES_AT_ONCE),
+            room: Semaphore::new(BYTES_AT_ONCE),
             unsynced: RefCell::default(),
         }
     }
@@ -234,7 +235,7 @@ impl Run {
             self.progress.above(|| print_plan(if theirs.is_some() { "replace" } else { "create" }, to))?;
             self.remove(from, "").await?;
         } else {
-            let _turn = self.turn(ours.size).await?;
+            let _turn = self.turn(ours.size.unwrap_or(0)).await?;
             let (mut replaces, mut pauses) =
                 (overwrite && (is_stored || is_forced || theirs.is_some()), PAUSES.iter());
             while let Err(error) = self.carry(from, to, replaces).await {

@@ -11,7 +11,7 @@ use super::{Run, end::Stored, local::Local, progress::Progress};
 use crate::disk::{self, Draft};
 
 /// A file up to this size is sent from memory, on a connection that others reuse.
-const PART_BYTES: usize = 256 * 1024;
+pub(super) const PART_BYTES: usize = 256 * 1024;
 
 const WRONG_HASH: &str = "what arrived does not match the file's hash";
 
@@ -47,10 +47,10 @@ impl Run {
         let terms = Terms { replaces, mtime: facts.modified().ok().map(Timestamp::from) };
         // What a file of the system holds may be more than its size says.
         let size = Some(facts.len()).filter(|_| start.len() <= PART_BYTES);
+        let _turn = self.turn(size.unwrap_or(u64::MAX)).await?;
         if size.is_some_and(|size| size <= PART_BYTES as u64) {
             return self.store_bytes(to, start.into(), terms).await.map(drop);
         }
-        let _turn = self.turn(size).await?;
         let parts = move || stream::iter([open().map(parts_of)]).try_flatten();
         self.store_parts(to, parts, size, terms).await.map(drop)
     }
@@ -119,12 +119,9 @@ impl Run {
         Ok(terms.apply(to.storage.put_stream_with(&to.path, parts, size)).await?)
     }
 
-    /// Has a file that is known to be large wait for its turn.
-    pub(super) async fn turn(&self, size: Option<u64>) -> Result<Option<SemaphorePermit<'_>>> {
-        match size {
-            Some(size) if size > PART_BYTES as u64 => Ok(Some(self.large.acquire().await?)),
-            _ => Ok(None),
-        }
+    /// Waits until there is room for a file of `size` bytes.
+    pub(super) async fn turn(&self, size: u64) -> Result<SemaphorePermit<'_>> {
+        Ok(self.room.acquire_many(size.min(PART_BYTES as u64) as u32).await?)
     }
 }
 
@@ -194,4 +191,20 @@ pub(super) async fn in_background<T: Send + 'static>(
 
 pub(super) fn tag_of(hasher: &blake3::Hasher) -> String {
     Digest::from_bytes(hasher.finalize().into()).etag()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_mebibyte_of_small_files_is_under_way_at_once_or_four_large_ones() {
+        let at_once = |size| {
+            let run = Run::new(Default::default(), true);
+            std::iter::from_fn(|| run.turn(size).now_or_never()).collect::<Vec<_>>().len()
+        };
+        assert_eq!([8 << 10, 100_000, 1 << 40].map(at_once), [128, 10, 4]);
+    }
 }
