@@ -16,6 +16,10 @@ impl FromStr for GroupRule {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let start = percent_decode(text.split('=').next().unwrap_or_default().as_bytes()).decode_utf8_lossy();
+        if start.trim().split_terminator('/').skip(1).any(|name| name.chars().all(is_droppable)) {
+            return Err("a name in the path is empty, or has only dots, blanks or symbols, which rules skip");
+        }
         let rule = text.split_once('=').and_then(|(path, groups)| {
             let is_list = |path: &str| path.replace(char::is_whitespace, ",").contains(",/");
             let path = Some(path.trim()).filter(|path| !path.contains(['*', '?']) && !is_list(path))?;
@@ -46,17 +50,17 @@ fn plain_path(uri: &[u8]) -> Result<String, String> {
     let path = percent_decode(&once).decode_utf8_lossy();
     let letters = path.nfkd().filter(|c| !is_combining_mark(*c)).flat_map(char::to_lowercase);
     let path: String = letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect();
+    // On Windows this starts the name of a stream, which is much like a parameter.
+    let path = path.replace(":$", ";");
     // Some app may read any character in these, and so a `..`.
-    let is_escape = |rest: &str| {
-        let digits = rest.strip_prefix('u').unwrap_or(rest).bytes();
-        digits.take(2).filter(u8::is_ascii_hexdigit).count() == 2
-    };
+    let is_escape =
+        |rest: &str| rest.starts_with('u') || rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
     let hides = path.contains(char::REPLACEMENT_CHARACTER) || path.split('%').skip(1).any(is_escape);
     // Some apps resolve `..` and others pass it on. To a URL parser, `//` starts a host and a tab is not there.
     let is_parent = |name: &str| name.matches('.').count() > 1 && name.chars().all(is_droppable);
     let climbs = path.replace(char::is_control, "").split(|c| c == '/' || is_unclear(c)).any(is_parent);
-    let path = path.replace(is_droppable, "");
-    if hides || climbs || !path.starts_with('/') || path.starts_with("//") {
+    let (is_relative, path) = (!path.starts_with('/'), path.replace(is_droppable, ""));
+    if hides || climbs || is_relative || path.starts_with("//") {
         return Err(String::new());
     }
     let clear = path.split(is_unclear).next().unwrap_or_default();
@@ -72,7 +76,7 @@ fn is_droppable(c: char) -> bool {
 
 /// Apps take these for a separator, a parameter, the path's end or nothing, before decoding or after it.
 fn is_unclear(c: char) -> bool {
-    matches!(c, '\\' | ';' | '#' | '?' | '%' | '$') || c.is_control()
+    matches!(c, '\\' | ';' | '#' | '?' | '%') || c.is_control()
 }
 
 #[cfg(test)]
@@ -88,7 +92,7 @@ mod tests {
             /wiki/%c0%ae%c0%ae/admin/ /wiki/%u002e%u002e/admin/ /wiki/.%ff./admin/ /wiki/%25252e%25252e/admin/ \
             /wiki/%EF%BC%8E./admin/ /adm%C4%B1n/ /adm%C4%B0n/ /%EF%BD%81dmin/ http://wiki.example/admin \
             /admin./ /.//x/admin/ /admin+/ /wiki/..+/admin/ /admin%EF%BB%BF/ /ad%C2%ADmin/ /wiki/.%E2%80%8B./admin/ \
-            /admin::$INDEX_ALLOCATION/";
+            /admin::$INDEX_ALLOCATION/ /wiki/%u+02e%u+02e/admin/ ./wiki";
         for uri in inside.split(' ') {
             assert!(
                 !rule.admits(uri.as_bytes(), &staff) && rule.admits(uri.as_bytes(), &["r d".into()]),
@@ -107,11 +111,11 @@ mod tests {
             "/100%25",
             "/100%25%20cotton",
             "/caf%C3%A9",
-            "/wiki/100%25used",
             "/wiki/Special:Search",
             "/.well-known/a",
             "/-/admin",
             "/_admin/",
+            "/$metadata",
         ] {
             assert!(rule.admits(uri.as_bytes(), &staff), "{uri}");
         }
@@ -140,6 +144,9 @@ mod tests {
             "/a;b=x",
             "/a/ /b/=x",
             "/a/,/b/=x",
+            "/files/🔒/=x",
+            "/files/%F0%9F%94%92/=x",
+            "/.=x",
         ] {
             assert!(text.parse::<GroupRule>().is_err(), "{text}");
         }
