@@ -235,7 +235,10 @@ impl Run {
             self.progress.above(|| print_plan(if theirs.is_some() { "replace" } else { "create" }, to))?;
             self.remove(from, "").await?;
         } else {
-            let _turn = self.turn(ours.size.unwrap_or(0)).await?;
+            // A stored file that was named by itself may be large. A local one has no size here, and must
+            // not: its upload takes a turn, and two could deadlock.
+            let may_be_large = listed.is_none() && matches!(from, End::Stored(_));
+            let _turn = self.turn(ours.size.unwrap_or(if may_be_large { u64::MAX } else { 0 })).await?;
             let (mut replaces, mut pauses) =
                 (overwrite && (is_stored || is_forced || theirs.is_some()), PAUSES.iter());
             while let Err(error) = self.carry(from, to, replaces).await {
