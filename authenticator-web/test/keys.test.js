@@ -228,8 +228,8 @@ test("a phrase from `keystead init` restores, and again after the browser has lo
 test("a tab that was left open neither brings back a replaced key nor uses a removed one", async (t) => {
   const { page, phrase } = await newcomer(browser, t, site, "passphrase");
   const keys = async () => (await inDatabase(page, (table) => table.getAll())).map((it) => it.key.publicKey);
-  const usePhrase = async (tab, after) => {
-    await press(tab, after);
+  const usePhrase = async (tab, way) => {
+    await press(tab, way);
     await press(tab, "Use your recovery phrase");
     await tab.getByRole("dialog").getByLabel("Recovery phrase").fill(phrase);
     await press(tab, "Continue");

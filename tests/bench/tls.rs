@@ -38,8 +38,7 @@ pub(crate) async fn run(options: &Options, report: &mut Report) -> Result<()> {
         for (way, is_upload) in [("up", true), ("down", false)] {
             let mut speeds: [Vec<f64>; 2] = Default::default();
             for round in 0..(ROUNDS * options.runs) as usize {
-                // An upload gets the memory that the one before last has freed, which can be a third slower than
-                // the other half. So the versions take turns to go first.
+                // Every other upload can be a third slower, by either version. So they take turns to go first.
                 for version in [round % 2, 1 - round % 2] {
                     secure.target.pid.until_idle().await?;
                     let flags =
